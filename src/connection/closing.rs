@@ -1,0 +1,167 @@
+//! The ways in which a connection ends (RFC 6455 section 7).
+
+use super::work::{Ending, Work};
+use super::{Cause, Closed, Connection, SendError, State};
+use crate::frame::{MAX_CONTROL, Opcode};
+use crate::{CloseCode, Output, Role, Time, Violation};
+
+/// What the host should do with the transport.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    /// Go on reading and writing.
+    Keep,
+    /// Shut down the sending side, if that is not done yet, and go on reading.
+    HalfClose,
+    /// Close it and forget the connection. No event is left.
+    Drop,
+}
+
+impl Connection {
+    /// Begins the closing handshake. Messages are still delivered until the peer's Close comes.
+    ///
+    /// A reason over 123 bytes is cut between characters. Closing again does nothing.
+    pub fn close(
+        &mut self,
+        code: CloseCode,
+        reason: &str,
+        output: &mut impl Output,
+        now: Time,
+    ) -> Result<(), SendError> {
+        if self.check_close(code)? == State::Open {
+            self.write_close(code, reason, output);
+            self.state = State::Closing;
+            self.since = now.into();
+        }
+        Ok(())
+    }
+
+    /// Sends a Close without waiting for the peer's (section 7.1.7). No more messages are
+    /// delivered: the next event is [`Closed`](crate::Event::Closed), with this code.
+    pub fn fail(
+        &mut self,
+        code: CloseCode,
+        reason: &str,
+        output: &mut impl Output,
+    ) -> Result<(), SendError> {
+        self.check_close(code)?;
+        self.fail_with(Cause::Failed, code, reason, output);
+        Ok(())
+    }
+
+    /// Says that the transport is broken. If the connection had not ended, the next event is
+    /// [`Closed`](crate::Event::Closed), with 1006 and this reason.
+    pub fn abort(&mut self, reason: &str) {
+        self.end(Closed::new(Cause::Lost, CloseCode::ABNORMAL, reason), State::Done);
+    }
+
+    /// What to do with the transport. Ask after writing.
+    #[inline]
+    pub fn transport(&self, output: &impl Output) -> Transport {
+        match self.state {
+            _ if self.state < State::Lingering || self.has_ending() => Transport::Keep,
+            State::Done => Transport::Drop,
+            _ if output.unsent() > 0 => Transport::Keep,
+            State::Lingering => Transport::HalfClose,
+            _ => Transport::Drop,
+        }
+    }
+
+    fn check_close(&self, code: CloseCode) -> Result<State, SendError> {
+        match self.state {
+            _ if !code.is_sendable() => Err(SendError::InvalidCloseCode),
+            State::Opening | State::Deciding => Err(SendError::NotOpen),
+            state => Ok(state),
+        }
+    }
+
+    pub(super) fn receive_close(&mut self, payload: &[u8], output: &mut dyn Output) {
+        let (code, reason) = match parse_close(payload) {
+            Ok(parsed) => parsed,
+            Err(violation) => return self.violated(violation, output),
+        };
+        let cause = if self.state == State::Open { Cause::Peer } else { Cause::Local };
+        if cause == Cause::Peer {
+            // Section 5.5.1. The reason goes back too, as a browser reports the one it receives.
+            self.write_close(code, reason, output);
+        }
+        let next = if self.role == Role::Server { State::Lingering } else { State::AwaitingEof };
+        self.end(Closed::new(cause, code, reason), next);
+    }
+
+    #[cold]
+    pub(super) fn violated(&mut self, violation: Violation, output: &mut dyn Output) {
+        let (code, reason) = (violation.close_code(), violation.reason());
+        self.fail_with(Cause::Violation(violation), code, reason, output);
+    }
+
+    pub(super) fn fail_with(
+        &mut self,
+        cause: Cause,
+        code: CloseCode,
+        reason: &str,
+        output: &mut dyn Output,
+    ) {
+        if self.state == State::Open {
+            self.write_close(code, reason, output);
+        }
+        if self.state <= State::Closing {
+            self.end(Closed::new(cause, code, reason), State::Lingering);
+        }
+    }
+
+    fn write_close(&mut self, code: CloseCode, reason: &str, output: &mut dyn Output) {
+        if let Some(owed) = self.work().owed_pong.take() {
+            self.write_control(Opcode::Pong, &owed, output);
+        }
+        let reason = &reason.as_bytes()[..reason.floor_char_boundary(MAX_CONTROL - 2)];
+        let mut payload = [0; MAX_CONTROL];
+        payload[..2].copy_from_slice(&code.as_u16().to_be_bytes());
+        payload[2..2 + reason.len()].copy_from_slice(reason);
+        let len = if code == CloseCode::NO_STATUS { 0 } else { 2 + reason.len() };
+        self.write_control(Opcode::Close, &payload[..len], output);
+        self.mid_send = false;
+        self.work().outgoing = None;
+        self.tidy();
+    }
+
+    /// Moves to a final state. Only the first call makes an event.
+    pub(super) fn end(&mut self, closed: Closed, mut next: State) {
+        if self.state <= State::Closing {
+            let ending = Ending { closed, starts_timer: self.state != State::Closing };
+            if self.work().eof {
+                next = next.max(State::Flushing);
+            }
+            *self.work() = Work { ending: Some(ending), ..Work::default() };
+            self.mid_send = false;
+            #[cfg(feature = "deflate")]
+            self.deflate.release();
+        }
+        self.state = self.state.max(next);
+    }
+
+    #[inline]
+    pub(super) fn has_ending(&self) -> bool {
+        self.work.as_ref().is_some_and(|work| work.ending.is_some())
+    }
+
+    pub(super) fn take_ending(&mut self, now: Time) -> Option<Closed> {
+        let ending = self.work.as_mut()?.ending.take()?;
+        if ending.starts_timer {
+            self.since = now.into();
+        }
+        Some(ending.closed)
+    }
+}
+
+/// Sections 5.5.1 and 7.4.
+fn parse_close(payload: &[u8]) -> Result<(CloseCode, &str), Violation> {
+    let Some((&code, reason)) = payload.split_first_chunk() else {
+        let empty = payload.is_empty().then_some((CloseCode::NO_STATUS, ""));
+        return empty.ok_or(Violation::InvalidCloseCode);
+    };
+    let code = CloseCode::new(u16::from_be_bytes(code));
+    if !code.is_sendable() {
+        return Err(Violation::InvalidCloseCode);
+    }
+    Ok((code, str::from_utf8(reason).map_err(|_| Violation::InvalidUtf8)?))
+}

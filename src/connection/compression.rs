@@ -1,0 +1,162 @@
+//! A connection's use of permessage-deflate.
+
+use super::reader::{Frame, Partial};
+use super::{Connection, Input};
+use crate::buffer::Buffer;
+use crate::deflate::{Compressor, Inflater, Params};
+use crate::frame::{Head, TEXT_BLOCK};
+use crate::{Compression, Output, Violation};
+use alloc::boxed::Box;
+
+/// The most that one streamed chunk inflates to.
+const CHUNK: usize = 64 * 1024;
+
+#[derive(Default)]
+pub(super) struct Deflate {
+    pub params: Option<Params>,
+    /// Made on first use, and only with context takeover.
+    contexts: Option<Box<Contexts>>,
+}
+
+#[derive(Default)]
+struct Contexts {
+    compressor: Option<Box<Compressor>>,
+    inflater: Option<Box<Inflater>>,
+}
+
+/// The inflater of a message that is arriving.
+pub(super) struct Inflating(Box<Inflater>);
+
+impl Deflate {
+    pub fn begin_inflating(&mut self) -> Inflating {
+        let kept = self.contexts.as_mut().and_then(|contexts| contexts.inflater.take());
+        Inflating(kept.unwrap_or_else(Inflater::take))
+    }
+
+    pub fn end_inflating(&mut self, Inflating(mut inflater): Inflating) -> Result<(), Violation> {
+        if !inflater.finish() {
+            return Err(Violation::InvalidCompression);
+        }
+        if self.params.is_some_and(|params| params.peer_context_takeover) {
+            self.keep_inflater(inflater);
+        } else {
+            inflater.give_back();
+        }
+        Ok(())
+    }
+
+    pub fn keep_inflater(&mut self, inflater: Box<Inflater>) {
+        self.contexts.get_or_insert_default().inflater = Some(inflater);
+    }
+
+    pub fn inflater(&self) -> Option<&Inflater> {
+        self.contexts.as_ref()?.inflater.as_deref()
+    }
+
+    /// The peer's history has gained bytes that our compressor did not see.
+    #[inline]
+    pub fn forget_history(&mut self) {
+        if let Some(compressor) = self.contexts.as_mut().and_then(|it| it.compressor.as_mut()) {
+            compressor.forget();
+        }
+    }
+
+    pub fn release(&mut self) {
+        self.contexts = None;
+    }
+}
+
+impl Connection {
+    pub(super) fn compression(&self) -> Compression {
+        self.config.compression().unwrap_or_default()
+    }
+
+    /// Says whether it sent the message. If not, the message should go as it is.
+    #[inline(never)]
+    pub(super) fn send_compressed(
+        &mut self,
+        head: Head,
+        payload: &[u8],
+        output: &mut dyn Output,
+    ) -> bool {
+        if !self.can_compress() || payload.len() < self.compression().threshold {
+            return false;
+        }
+        let compressed = self.compress(payload, true);
+        // With takeover the message is in our history now, so it must enter the peer's.
+        let takeover = self.deflate.params.is_some_and(|params| params.context_takeover);
+        let worthwhile = takeover || compressed.len() < payload.len();
+        if worthwhile {
+            self.write_frame(head.compressed(), &compressed, output);
+        }
+        worthwhile
+    }
+
+    pub(super) fn compress(&mut self, piece: &[u8], last: bool) -> Buffer {
+        let level = self.compression().level;
+        let params = self.deflate.params.expect("only an agreed extension compresses");
+        if !params.context_takeover {
+            return Compressor::compress_shared(level, params.window_bits, piece, last);
+        }
+        let kept = &mut self.deflate.contexts.get_or_insert_default().compressor;
+        kept.get_or_insert_with(|| Box::new(Compressor::new(level, params.window_bits)))
+            .compress(piece, last)
+    }
+}
+
+impl Partial {
+    /// Inflates what `input` has of the frame. Returns `false` if it stopped for a full chunk.
+    pub(super) fn inflate(
+        &mut self,
+        frame: &mut Frame,
+        input: &mut Input<'_>,
+        max_message: usize,
+    ) -> Result<bool, Violation> {
+        loop {
+            let available = frame.available(input);
+            let piece = &mut input.rest[..available.min(TEXT_BLOCK)];
+            // One byte more than is allowed is all that it takes to see the limit broken.
+            let allowed = (max_message - self.len as usize).saturating_add(1);
+            let room = self.room_to_inflate(available, allowed);
+            let Some(Inflating(inflater)) = &mut self.inflating else { return Ok(true) };
+
+            frame.key.apply(piece);
+            let (mut read, mut corrupt) = (0, false);
+            let Ok(written) = self.data.fill(room, |space| {
+                let pass = inflater.inflate(piece, space);
+                (read, corrupt) = (pass.read, pass.corrupt);
+                Ok::<_, core::convert::Infallible>(pass.written)
+            });
+            frame.advance(read);
+            // What was not read stays the host's, as it was.
+            frame.key.apply(&mut piece[read..]);
+            input.take(read);
+
+            // In the order in which they lie in the stream, however that was split.
+            self.check_to(self.data.len())?;
+            if written == allowed {
+                return Err(Violation::MessageTooBig);
+            }
+            self.len += written as u64;
+            if corrupt {
+                return Err(Violation::InvalidCompression);
+            }
+            if written < room && read == available {
+                return Ok(true);
+            }
+            if self.streamed && self.data.len() >= CHUNK {
+                return Ok(false);
+            }
+        }
+    }
+
+    fn room_to_inflate(&mut self, available: usize, allowed: usize) -> usize {
+        let len = self.data.len();
+        let most = if self.streamed { allowed.min(CHUNK - len) } else { allowed };
+        if self.data.room() == 0 {
+            let guess = available.saturating_mul(8).max(len).max(256);
+            self.data.grow_to(len + guess.min(most));
+        }
+        self.data.room().min(most)
+    }
+}

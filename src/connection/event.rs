@@ -1,0 +1,131 @@
+//! What a connection tells its host.
+
+use crate::handshake::{HandshakeError, Request, Response};
+use crate::{Chunk, CloseCode, Message, Payload, Violation};
+use alloc::boxed::Box;
+use alloc::string::String;
+use core::fmt;
+
+/// Something that happened. It borrows from the host's input, never from the connection.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event<'a> {
+    /// A server got a well-formed upgrade request. Call [`accept`](crate::Connection::accept) or
+    /// [`respond`](crate::Connection::respond), now or later.
+    Request(Box<Request>),
+    /// A server with [`Config::with_max_http_body`](crate::Config::with_max_http_body) got a plain
+    /// HTTP request. Call [`respond`](crate::Connection::respond).
+    Http(Box<Request>),
+    /// A client's request was accepted with this response.
+    Open(Box<Response>),
+    /// A whole message.
+    Message(Message<'a>),
+    /// A piece of a message, after [`set_streaming`](crate::Connection::set_streaming).
+    Chunk(Chunk<'a>),
+    /// A ping. The engine answers it.
+    Ping(Payload<'a>),
+    /// A pong, asked for or not.
+    Pong(Payload<'a>),
+    /// The last event of every connection. The output may still hold bytes to write.
+    Closed(Closed),
+}
+
+impl Event<'_> {
+    /// A form that outlives the input and can cross threads. Copies only what is lent.
+    #[inline]
+    pub fn into_owned(self) -> Event<'static> {
+        match self {
+            Self::Request(request) => Event::Request(request),
+            Self::Http(request) => Event::Http(request),
+            Self::Open(response) => Event::Open(response),
+            Self::Message(message) => Event::Message(message.into_owned()),
+            Self::Chunk(chunk) => Event::Chunk(chunk.into_owned()),
+            Self::Ping(payload) => Event::Ping(payload.into_owned()),
+            Self::Pong(payload) => Event::Pong(payload.into_owned()),
+            Self::Closed(closed) => Event::Closed(closed),
+        }
+    }
+}
+
+/// How a connection ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Closed {
+    code: CloseCode,
+    reason: Box<str>,
+    cause: Cause,
+    response: Option<Box<Response>>,
+}
+
+/// Why a connection ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Cause {
+    /// The peer began the closing handshake, and we answered.
+    Peer,
+    /// We began the closing handshake, and the peer answered.
+    Local,
+    /// The connection never opened.
+    Handshake(HandshakeError),
+    /// The peer broke a rule.
+    Violation(Violation),
+    /// The peer was silent for too long.
+    Idle,
+    /// The peer read too slowly, and the send queue filled.
+    QueueFull,
+    /// We tried to send a message over the size limit.
+    SentTooBig,
+    /// The host called [`fail`](crate::Connection::fail).
+    Failed,
+    /// The peer did not answer our Close in time.
+    CloseTimeout,
+    /// The transport ended or broke before a Close came.
+    Lost,
+}
+
+impl Closed {
+    pub(crate) fn new(cause: Cause, code: CloseCode, reason: impl Into<String>) -> Self {
+        Self { code, reason: reason.into().into(), cause, response: None }
+    }
+
+    pub(super) fn with_response(self, response: Option<Response>) -> Self {
+        Self { response: response.map(Box::new), ..self }
+    }
+
+    /// After a closing handshake, the code in the peer's Close, or 1005 if it had none. After a
+    /// failure, the code that the failure calls for. 1006 if the transport ended without a Close.
+    pub fn code(&self) -> CloseCode {
+        self.code
+    }
+
+    /// The text that goes with the code.
+    pub fn reason(&self) -> &str {
+        &self.reason
+    }
+
+    /// What ended the connection.
+    pub fn cause(&self) -> Cause {
+        self.cause
+    }
+
+    /// Whether both ends sent a Close, whatever its code.
+    pub fn is_clean(&self) -> bool {
+        matches!(self.cause, Cause::Peer | Cause::Local)
+    }
+
+    /// The server's response, if a client's handshake failed on one.
+    pub fn response(&self) -> Option<&Response> {
+        self.response.as_deref()
+    }
+}
+
+impl fmt::Display for Closed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.cause {
+            Cause::Handshake(error) => write!(f, "the handshake failed: {error}"),
+            _ if self.reason.is_empty() => write!(f, "closed with {}", self.code),
+            _ => write!(f, "closed with {}: {}", self.code, self.reason.escape_debug()),
+        }
+    }
+}
+
+impl core::error::Error for Closed {}

@@ -1,0 +1,192 @@
+//! The state machine of one connection.
+
+mod closing;
+#[cfg(feature = "deflate")]
+mod compression;
+mod event;
+mod input;
+mod opening;
+mod prepared;
+mod reader;
+mod receive;
+mod send;
+mod suspend;
+mod timers;
+mod work;
+
+pub use closing::Transport;
+pub use event::{Cause, Closed, Event};
+pub use input::Input;
+pub use prepared::Prepared;
+pub use send::SendError;
+pub use suspend::{ResumeError, SuspendError};
+
+use crate::handshake::Agreement;
+use crate::{Config, Role, Time};
+use alloc::boxed::Box;
+use alloc::string::String;
+use alloc::sync::Arc;
+use core::fmt;
+use timers::Stamp;
+use work::Work;
+
+/// One end of a WebSocket connection. It does no I/O and reads no clock.
+///
+/// - **Start** with [`server`](Self::server), [`client`](Self::client), [`open`](Self::open) or
+///   [`resume`](Self::resume).
+/// - **Inputs** say what happened: [`receive`](Self::receive), [`receive_eof`](Self::receive_eof),
+///   [`wrote`](Self::wrote), [`tick`](Self::tick) and [`abort`](Self::abort).
+/// - **Commands** say what the application wants: [`accept`](Self::accept),
+///   [`respond`](Self::respond), [`send`](Self::send), [`ping`](Self::ping),
+///   [`close`](Self::close) and their variants.
+/// - **Outputs** are the events that `receive` returns, the bytes in the
+///   [`Output`](crate::Output), the [`deadline`](Self::deadline), and what to do with the
+///   [`transport`](Self::transport).
+///
+/// Every event comes out of `receive`, whichever call caused it. While one waits, the deadline is
+/// in the past. The [front page](crate) has a whole host.
+pub struct Connection {
+    config: Config,
+    /// When the running timer began: the start, the last sign of life, or the start of closing.
+    since: Stamp,
+    /// Whatever is unfinished. An idle connection has none.
+    work: Option<Box<Work>>,
+    protocol: Option<Arc<String>>,
+    #[cfg(feature = "deflate")]
+    deflate: compression::Deflate,
+    state: State,
+    role: Role,
+    /// The heartbeat for the present silence has gone out.
+    pinged: bool,
+    /// The last write left bytes behind.
+    backlogged: bool,
+    /// Messages are delivered as chunks.
+    streaming: bool,
+    /// A message of ours has begun and not ended.
+    mid_send: bool,
+}
+
+/// States only ever move down this list.
+///
+/// | From | On | To |
+/// |---|---|---|
+/// | `Opening` | a request | `Deciding` |
+/// | `Opening`, `Deciding` | a good 101, received or sent | `Open` |
+/// | `Open` | our Close | `Closing` |
+/// | `Open`, `Closing` | the peer's Close | `AwaitingEof` (client) or `Lingering` (server) |
+/// | any above | a refusal, a violation or a limit | `Lingering` |
+/// | any above | the end of the input | `Flushing` |
+/// | any above | the close timeout or a transport error | `Done` |
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum State {
+    Opening,
+    Deciding,
+    Open,
+    Closing,
+    /// RFC 6455 section 7.1.1: the server ends the TCP connection first.
+    AwaitingEof,
+    /// Flush, half-close, and discard input. Closing with unread input would send a reset, which
+    /// destroys what the peer has not read yet.
+    Lingering,
+    Flushing,
+    Done,
+}
+
+impl Connection {
+    /// A connection whose handshake is already done. Pass any bytes that were read past the
+    /// handshake to [`receive`](Self::receive).
+    pub fn open(agreement: Agreement, now: Time) -> Self {
+        let mut connection = Self::new(agreement.role, &agreement.config, now);
+        connection.begin(agreement, now);
+        connection
+    }
+
+    fn new(role: Role, config: &Config, now: Time) -> Self {
+        Self {
+            config: config.clone(),
+            since: now.into(),
+            work: None,
+            protocol: None,
+            #[cfg(feature = "deflate")]
+            deflate: compression::Deflate::default(),
+            state: State::Opening,
+            role,
+            pinged: false,
+            backlogged: false,
+            streaming: false,
+            mid_send: false,
+        }
+    }
+
+    fn begin(&mut self, agreement: Agreement, now: Time) {
+        self.config = agreement.config;
+        self.protocol = agreement.protocol;
+        #[cfg(feature = "deflate")]
+        {
+            self.deflate.params = agreement.deflate;
+        }
+        self.state = State::Open;
+        self.since = now.into();
+    }
+
+    /// Which end this is.
+    pub fn role(&self) -> Role {
+        self.role
+    }
+
+    /// The settings in force.
+    #[inline]
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// The subprotocol, if one was agreed.
+    pub fn protocol(&self) -> Option<&str> {
+        self.protocol.as_ref().map(|name| name.as_str())
+    }
+
+    /// Whether permessage-deflate was agreed.
+    #[inline]
+    pub fn is_compressed(&self) -> bool {
+        cfg_select! {
+            feature = "deflate" => self.deflate.params.is_some(),
+            _ => false,
+        }
+    }
+
+    /// Whether messages can be sent: the handshake is done, and no Close was sent or received.
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        self.state == State::Open
+    }
+
+    /// Whether messages arrive as [`Event::Chunk`]s while their bytes come in, instead of whole.
+    /// A change applies from the next message that begins.
+    pub fn set_streaming(&mut self, streaming: bool) {
+        self.streaming = streaming;
+    }
+
+    /// The bytes of heap that hold unfinished input. Compression contexts are not counted.
+    #[inline]
+    pub fn buffered(&self) -> usize {
+        self.work.as_ref().map_or(0, |work| work.buffered())
+    }
+
+    fn work(&mut self) -> &mut Work {
+        self.work.get_or_insert_with(Work::take)
+    }
+
+    /// Gives the work area back if nothing is unfinished.
+    fn tidy(&mut self) {
+        if let Some(work) = self.work.take_if(|work| work.is_empty()) {
+            work.give_back();
+        }
+    }
+}
+
+impl fmt::Debug for Connection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Connection");
+        fields.field("role", &self.role).field("state", &self.state).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,207 @@
+//! The opening handshake, run over raw bytes.
+
+use super::{Cause, Closed, Connection, Event, Input, State};
+use crate::handshake::{
+    ClientRequest, HandshakeError, HeadReader, InvalidInput, Offer, Reply, Request, Response,
+};
+use crate::{CloseCode, Config, Output, Role, Time};
+use alloc::boxed::Box;
+use alloc::string::ToString;
+
+#[derive(Default)]
+pub(super) struct Opening {
+    head: HeadReader,
+    offer: Option<Offer>,
+    /// A plain request, and the length that its body will have.
+    upload: Option<(Request, usize)>,
+    /// The request was a `HEAD`, whose response has no body.
+    head_only: bool,
+}
+
+impl Opening {
+    pub fn buffered(&self) -> usize {
+        self.head.buffered() + self.upload.as_ref().map_or(0, |(it, _)| it.body.capacity())
+    }
+
+    fn read_request(
+        &mut self,
+        input: &mut Input<'_>,
+        config: &Config,
+        output: &mut dyn Output,
+    ) -> Result<Option<Event<'static>>, HandshakeError> {
+        if self.upload.is_none() {
+            let Some((request, len)) = self.head.read_request(input.rest, config)? else {
+                input.take_all();
+                return Ok(None);
+            };
+            input.take(len);
+            self.head_only = request.method() == "HEAD";
+            let Some(limit) = config.max_http_body().filter(|_| !request.is_upgrade()) else {
+                request.check_form()?;
+                return Ok(Some(Event::Request(Box::new(request))));
+            };
+            request.check_host()?;
+            let len = usize::try_from(request.body_len()?).ok().filter(|&len| len <= limit);
+            let len = len.ok_or(HandshakeError::BodyTooLarge)?;
+            if len > 0 && request.expects_continue() {
+                output.lend(&[], b"HTTP/1.1 100 Continue\r\n\r\n");
+            }
+            self.upload = Some((request, len));
+        }
+        let whole = self.upload.take_if(|(request, len)| {
+            let piece = input.remaining().min(*len - request.body.len());
+            request.body.extend_from_slice(input.take(piece));
+            request.body.len() == *len
+        });
+        Ok(whole.map(|(request, _)| Event::Http(Box::new(request))))
+    }
+
+    fn read_response(
+        &mut self,
+        input: &mut Input<'_>,
+        config: &Config,
+    ) -> Result<Option<Response>, HandshakeError> {
+        while let Some((response, len)) = self.head.read_response(input.rest, config)? {
+            input.take(len);
+            // RFC 9110 section 15.2: interim responses may come first.
+            if !matches!(response.status(), 100 | 102..=199) {
+                return Ok(Some(response));
+            }
+        }
+        input.take_all();
+        Ok(None)
+    }
+}
+
+impl Connection {
+    /// The server's end of a transport that was just accepted. Its first event is a request.
+    pub fn server(config: &Config, now: Time) -> Self {
+        Self::new(Role::Server, config, now)
+    }
+
+    /// The client's end of a transport that was just connected. The request goes to `output`, and
+    /// the first event is [`Event::Open`] or [`Event::Closed`].
+    pub fn client(
+        request: &ClientRequest,
+        config: &Config,
+        output: &mut impl Output,
+        now: Time,
+    ) -> Result<Self, InvalidInput> {
+        let offer = request.offer(config)?;
+        offer.write(output);
+        let mut connection = Self::new(Role::Client, config, now);
+        let opening = Opening { offer: Some(offer), ..Opening::default() };
+        connection.work().opening = Some(Box::new(opening));
+        Ok(connection)
+    }
+
+    /// Accepts the request of an [`Event::Request`], which opens the connection.
+    ///
+    /// If its origin or subprotocols do not suit the settings, the refusal is sent instead, and
+    /// [`Event::Closed`] follows. If no request is waiting, as after a timeout, nothing happens
+    /// and the error is [`HandshakeError::Undecided`].
+    pub fn accept(
+        &mut self,
+        request: &Request,
+        reply: &Reply,
+        output: &mut impl Output,
+        now: Time,
+    ) -> Result<(), HandshakeError> {
+        self.accept_with(&self.config.clone(), request, reply, output, now)
+    }
+
+    /// Like [`accept`](Self::accept), but the connection takes on other settings, such as those
+    /// of the route that the request is for.
+    pub fn accept_with(
+        &mut self,
+        config: &Config,
+        request: &Request,
+        reply: &Reply,
+        output: &mut impl Output,
+        now: Time,
+    ) -> Result<(), HandshakeError> {
+        if self.state != State::Deciding {
+            return Err(HandshakeError::Undecided);
+        }
+        let accepted = request.accept(config, reply);
+        let (response, agreement) = accepted.inspect_err(|&error| self.refuse(error, output))?;
+        response.write_upgrade(output);
+        self.begin(agreement, now);
+        self.work().opening = None;
+        self.tidy();
+        Ok(())
+    }
+
+    /// Answers with `response` instead of opening, which refuses an upgrade or serves a plain
+    /// request. [`Event::Closed`] follows. Does nothing once the handshake is over, or on a client.
+    pub fn respond(&mut self, response: &Response, output: &mut impl Output) {
+        if self.role == Role::Server && self.state < State::Open {
+            let status = response.write_final(self.head_only(), output);
+            self.end_opening(HandshakeError::Refused(status), None);
+        }
+    }
+
+    pub(super) fn refuse(&mut self, error: HandshakeError, output: &mut dyn Output) {
+        if self.role == Role::Server {
+            Response::from(error).write_final(self.head_only(), output);
+        }
+        self.end_opening(error, None);
+    }
+
+    fn head_only(&mut self) -> bool {
+        self.work().opening.as_ref().is_some_and(|opening| opening.head_only)
+    }
+
+    fn end_opening(&mut self, error: HandshakeError, response: Option<Response>) {
+        let closed = Closed::new(Cause::Handshake(error), CloseCode::ABNORMAL, error.to_string());
+        // A client has no answer to protect from a reset.
+        let next = if self.role == Role::Server { State::Lingering } else { State::Done };
+        self.end(closed.with_response(response), next);
+    }
+
+    pub(super) fn receive_opening(
+        &mut self,
+        input: &mut Input<'_>,
+        output: &mut dyn Output,
+        now: Time,
+    ) -> Option<Event<'static>> {
+        if input.rest.is_empty() {
+            return None;
+        }
+        let mut opening = self.work().opening.take().unwrap_or_default();
+        let outcome = match self.role {
+            Role::Server => opening.read_request(input, &self.config, output),
+            Role::Client => match opening.read_response(input, &self.config) {
+                Ok(Some(response)) => return self.verify(&opening.offer?, response, now),
+                unfinished => unfinished.map(|_| None),
+            },
+        };
+        self.work().opening = Some(opening);
+        let event = outcome.map_err(|error| self.refuse(error, output)).ok()??;
+        self.state = State::Deciding;
+        Some(event)
+    }
+
+    fn verify(&mut self, offer: &Offer, response: Response, now: Time) -> Option<Event<'static>> {
+        match offer.verify(&response) {
+            Ok(agreement) => {
+                self.begin(agreement, now);
+                Some(Event::Open(Box::new(response)))
+            }
+            Err(error) => {
+                self.end_opening(error, Some(response));
+                None
+            }
+        }
+    }
+
+    /// Keeps what an eager client sends before our answer.
+    pub(super) fn receive_early(&mut self, input: &mut Input<'_>, output: &mut dyn Output) {
+        let limit = self.config.max_message().saturating_add(self.config.max_handshake());
+        if self.work().held.rest().len() + input.remaining() > limit {
+            self.refuse(HandshakeError::BodyTooLarge, output);
+        } else {
+            self.work().held.push(input.take_all());
+        }
+    }
+}

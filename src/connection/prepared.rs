@@ -1,0 +1,101 @@
+//! A message that is framed once and sent to many.
+
+use super::{Connection, SendError};
+use crate::frame::{Head, MAX_HEADER, Opcode};
+use crate::{Message, Output, Payload, Role};
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use bytes::Bytes;
+use core::fmt;
+
+/// A message that is framed once, and compressed at most once for each window size, however many
+/// connections [send](Connection::send_prepared) it. Clones share it, across threads too.
+#[derive(Clone)]
+pub struct Prepared(Arc<Frames>);
+
+struct Frames {
+    opcode: Opcode,
+    len: usize,
+    plain: Bytes,
+    /// For windows of 9 to 15 bits. `None` inside means that compressing did not pay.
+    #[cfg(feature = "deflate")]
+    compressed: std::sync::OnceLock<alloc::boxed::Box<[std::sync::OnceLock<Option<Bytes>>; 7]>>,
+}
+
+impl Prepared {
+    /// Frames a copy of `message`.
+    pub fn new<'m>(message: impl Into<Message<'m>>) -> Self {
+        let message = message.into();
+        let (opcode, payload) = (message.opcode(), message.as_bytes());
+        Self(Arc::new(Frames {
+            opcode,
+            len: payload.len(),
+            plain: frame(Head::new(opcode, true), payload),
+            #[cfg(feature = "deflate")]
+            compressed: std::sync::OnceLock::new(),
+        }))
+    }
+
+    /// The message, lent.
+    pub fn message(&self) -> Message<'_> {
+        Message::validated(self.0.opcode, Payload::from(self.payload()))
+    }
+
+    fn payload(&self) -> &[u8] {
+        &self.0.plain[self.0.plain.len() - self.0.len..]
+    }
+
+    /// It refers to no earlier message, so it suits every peer that allows this window.
+    #[cfg(feature = "deflate")]
+    fn compressed(&self, level: u8, window_bits: u8) -> Option<&Bytes> {
+        let by_window = self.0.compressed.get_or_init(Default::default);
+        let compress = || {
+            let payload = self.payload();
+            let small =
+                crate::deflate::Compressor::compress_shared(level, window_bits, payload, true);
+            let head = Head::new(self.0.opcode, true).compressed();
+            (small.len() < payload.len()).then(|| frame(head, &small))
+        };
+        by_window[usize::from(window_bits - 9)].get_or_init(compress).as_ref()
+    }
+}
+
+fn frame(head: Head, payload: &[u8]) -> Bytes {
+    let mut frame = Vec::with_capacity(MAX_HEADER + payload.len());
+    head.append(payload, None, &mut frame);
+    frame.into()
+}
+
+impl Connection {
+    /// Sends a prepared message. A client gains nothing by it, as each of its frames has its own
+    /// mask.
+    #[inline]
+    pub fn send_prepared(
+        &mut self,
+        prepared: &Prepared,
+        output: &mut impl Output,
+    ) -> Result<(), SendError> {
+        if self.role == Role::Client {
+            return self.send(prepared.message(), output);
+        }
+        self.admit_message(prepared.0.len, output)?;
+        #[cfg(feature = "deflate")]
+        if let Some(params) = self.deflate.params.filter(|params| params.can_compress())
+            && let settings = self.compression()
+            && prepared.0.len >= settings.threshold
+            && let Some(frame) = prepared.compressed(settings.level, params.window_bits)
+        {
+            self.deflate.forget_history();
+            output.share(frame);
+            return Ok(());
+        }
+        output.share(&prepared.0.plain);
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Prepared {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Prepared").field(&self.message()).finish()
+    }
+}

@@ -1,0 +1,382 @@
+//! Turns a stream of frames, cut anywhere, into messages and control frames.
+
+#[cfg(feature = "deflate")]
+use super::compression::Inflating;
+use super::{Event, Input};
+use crate::buffer::Buffer;
+use crate::frame::{
+    Header, MAX_CONTROL, MAX_HEADER, MaskKey, Opcode, Rules, TEXT_BLOCK, unmask_text,
+    valid_utf8_prefix,
+};
+use crate::{Chunk, Message, Payload, Role, Violation};
+use core::mem;
+
+/// A frame's buffer may be this many times as large as what has arrived of it. The declared
+/// length alone never reserves memory.
+const TRUST: usize = 16;
+
+#[derive(Default)]
+pub(super) struct Reader {
+    pub stash: Stash,
+    /// The data frame whose payload is arriving. There is one only inside a `message`.
+    pub frame: Option<Frame>,
+    pub message: Option<Partial>,
+}
+
+/// The start of a header, or of a control frame.
+pub(super) struct Stash {
+    bytes: [u8; MAX_HEADER + MAX_CONTROL],
+    len: usize,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Frame {
+    pub missing: u64,
+    pub key: MaskKey,
+    pub fin: bool,
+}
+
+pub(super) struct Partial {
+    pub opcode: Opcode,
+    /// What has arrived and was not delivered.
+    pub data: Buffer,
+    /// How much of `data` is known to be whole characters, if this is text.
+    pub checked: usize,
+    /// The length so far, after inflation, with what was delivered.
+    pub len: u64,
+    pub streamed: bool,
+    /// Whether a chunk has been delivered.
+    pub started: bool,
+    #[cfg(feature = "deflate")]
+    pub inflating: Option<Inflating>,
+}
+
+/// What the reader needs from its connection.
+pub(super) struct Context<'c> {
+    pub role: Role,
+    pub max_message: usize,
+    pub streaming: bool,
+    pub compression: bool,
+    #[cfg(feature = "deflate")]
+    pub deflate: &'c mut super::compression::Deflate,
+    #[cfg(not(feature = "deflate"))]
+    pub deflate: core::marker::PhantomData<&'c ()>,
+}
+
+pub(super) enum Item<'a> {
+    Data(Event<'a>),
+    Control(Opcode, Payload<'a>),
+}
+
+/// Takes a frame that is a whole plain message and lies whole in `input`, without a copy.
+#[inline(always)]
+pub(super) fn lend_whole<'a>(
+    header: &Header,
+    input: &mut Input<'a>,
+) -> Option<Result<Message<'a>, Violation>> {
+    let is_message = matches!(header.opcode, Opcode::Text | Opcode::Binary) && header.fin;
+    if !is_message || header.compressed || header.len > (input.remaining() - header.size) as u64 {
+        return None;
+    }
+    let payload = &mut input.take(header.size + header.len as usize)[header.size..];
+    if header.opcode == Opcode::Binary {
+        header.key.apply(payload);
+    } else if !unmask_text(payload, header.key) {
+        return Some(Err(Violation::InvalidUtf8));
+    }
+    Some(Ok(Message::validated(header.opcode, Payload::from(&*payload))))
+}
+
+impl Reader {
+    pub fn is_idle(&self) -> bool {
+        self.stash.len == 0 && self.message.is_none()
+    }
+
+    pub fn buffered(&self) -> usize {
+        self.message.as_ref().map_or(0, |message| message.data.capacity())
+    }
+
+    pub fn rules(&self, context: &Context<'_>) -> Rules {
+        let message = self.message.as_ref();
+        Rules {
+            role: context.role,
+            compression: context.compression,
+            continuing: message.map(Partial::is_compressed),
+            room: context.max_message as u64 - message.map_or(0, |message| message.len),
+        }
+    }
+
+    /// The next item. With `None`, all of `input` was taken.
+    pub fn next<'a>(
+        &mut self,
+        input: &mut Input<'a>,
+        context: &mut Context<'_>,
+    ) -> Result<Option<Item<'a>>, Violation> {
+        loop {
+            if self.frame.is_some() {
+                if let Some(event) = self.read_payload(input, context)? {
+                    return Ok(Some(Item::Data(event)));
+                }
+                if self.frame.is_some() {
+                    return Ok(None);
+                }
+            }
+            let rules = self.rules(context);
+            let (header, control) = if self.stash.len == 0
+                && let Some(header) = Header::parse(input.rest, rules)?
+                && header.prefix_len() <= input.remaining()
+            {
+                if !context.streaming
+                    && let Some(message) = lend_whole(&header, input)
+                {
+                    return Ok(Some(Item::Data(Event::Message(message?))));
+                }
+                let control = &mut input.take(header.prefix_len())[header.size..];
+                header.key.apply(control);
+                (header, Payload::from(&*control))
+            } else {
+                let Some(stashed) = self.stash.top_up(input, rules)? else { return Ok(None) };
+                stashed
+            };
+            if header.opcode.is_control() {
+                return Ok(Some(Item::Control(header.opcode, control)));
+            }
+            self.frame = Some(Frame { missing: header.len, key: header.key, fin: header.fin });
+            if self.message.is_none() {
+                self.message = Some(Partial {
+                    #[cfg(feature = "deflate")]
+                    inflating: header.compressed.then(|| context.deflate.begin_inflating()),
+                    ..Partial::new(header.opcode, context.streaming)
+                });
+            }
+        }
+    }
+
+    /// Returns when there is an event, the frame is done, or the input is used up.
+    fn read_payload<'a>(
+        &mut self,
+        input: &mut Input<'a>,
+        context: &mut Context<'_>,
+    ) -> Result<Option<Event<'a>>, Violation> {
+        let (Some(frame), Some(message)) = (&mut self.frame, &mut self.message) else {
+            return Ok(None);
+        };
+        let mut lent = None;
+        let drained = match () {
+            #[cfg(feature = "deflate")]
+            () if message.is_compressed() => message.inflate(frame, input, context.max_message)?,
+            () => {
+                let piece = input.take(frame.available(input));
+                if message.streamed && message.data.is_empty() {
+                    lent = Some(message.lend(frame, piece)?);
+                } else {
+                    message.append(frame, piece, context.max_message)?;
+                }
+                true
+            }
+        };
+
+        let frame_done = drained && frame.missing == 0;
+        let last = frame_done && frame.fin;
+        if frame_done {
+            self.frame = None;
+        }
+        if last {
+            #[cfg(feature = "deflate")]
+            if let Some(inflating) = message.inflating.take() {
+                context.deflate.end_inflating(inflating)?;
+            }
+            if message.whole_len() < message.data.len() {
+                return Err(Violation::InvalidUtf8);
+            }
+        } else if !message.streamed {
+            return Ok(None);
+        }
+
+        let payload = lent.map_or_else(|| Payload::pooled(message.take_whole()), Payload::from);
+        if payload.is_empty() && !last {
+            return Ok(None);
+        }
+        let data = Message::validated(message.opcode, payload);
+        let first = !mem::replace(&mut message.started, true);
+        let event = match message.streamed {
+            true => Event::Chunk(Chunk { data, first, last }),
+            false => Event::Message(data),
+        };
+        if last {
+            self.message = None;
+        }
+        Ok(Some(event))
+    }
+
+    /// How many bytes of the present frame could be read straight into its message.
+    pub fn missing(&self) -> usize {
+        match (&self.frame, &self.message) {
+            (Some(frame), Some(message)) if !message.streamed && !message.is_compressed() => {
+                frame.missing as usize
+            }
+            _ => 0,
+        }
+    }
+
+    /// Lends `read` the place of the next bytes. [`missing`](Self::missing) is not zero.
+    pub fn fill<E>(
+        &mut self,
+        max_message: usize,
+        read: impl FnOnce(&mut [u8]) -> Result<usize, E>,
+    ) -> Result<usize, E> {
+        let (Some(frame), Some(message)) = (&mut self.frame, &mut self.message) else {
+            return Ok(0);
+        };
+        let (start, missing) = (message.data.len(), frame.missing as usize);
+        message.make_room(missing.min(start.max(TEXT_BLOCK)), frame, max_message);
+        let len = message.data.fill(missing.min(message.data.room()), read)?;
+        for at in (start..start + len).step_by(TEXT_BLOCK) {
+            let end = (start + len).min(at + TEXT_BLOCK);
+            frame.key.after(at - start).apply(&mut message.data[at..end]);
+            // `read_payload` finds the fault again, and can report it.
+            if message.check_to(end).is_err() {
+                break;
+            }
+        }
+        frame.advance(len);
+        message.len += len as u64;
+        Ok(len)
+    }
+}
+
+impl Frame {
+    pub fn available(&self, input: &Input<'_>) -> usize {
+        self.missing.min(input.remaining() as u64) as usize
+    }
+
+    pub fn advance(&mut self, len: usize) {
+        self.missing -= len as u64;
+        self.key = self.key.after(len);
+    }
+}
+
+impl Partial {
+    pub fn new(opcode: Opcode, streamed: bool) -> Self {
+        Self {
+            opcode,
+            data: Buffer::default(),
+            checked: 0,
+            len: 0,
+            streamed,
+            started: false,
+            #[cfg(feature = "deflate")]
+            inflating: None,
+        }
+    }
+
+    pub fn is_compressed(&self) -> bool {
+        cfg_select! {
+            feature = "deflate" => self.inflating.is_some(),
+            _ => false,
+        }
+    }
+
+    /// Validates text up to `end`, from where the last call stopped.
+    #[inline]
+    pub fn check_to(&mut self, end: usize) -> Result<(), Violation> {
+        if self.opcode == Opcode::Text {
+            let whole = valid_utf8_prefix(&self.data[self.checked..end]);
+            self.checked += whole.ok_or(Violation::InvalidUtf8)?;
+        }
+        Ok(())
+    }
+
+    fn whole_len(&self) -> usize {
+        if self.opcode == Opcode::Text { self.checked } else { self.data.len() }
+    }
+
+    /// Takes all but an unfinished character.
+    fn take_whole(&mut self) -> Buffer {
+        let len = self.whole_len();
+        let rest = if len < self.data.len() {
+            Buffer::copy_of(&self.data[len..])
+        } else {
+            Buffer::default()
+        };
+        let mut whole = mem::replace(&mut self.data, rest);
+        whole.truncate(len);
+        self.checked = 0;
+        whole
+    }
+
+    #[inline]
+    fn make_room(&mut self, arriving: usize, frame: &Frame, max_message: usize) {
+        if self.data.room() >= arriving {
+            return;
+        }
+        let needed = self.data.len() + arriving;
+        let frame_end = self.data.len() + frame.missing as usize;
+        let wanted = match (self.streamed, frame.fin) {
+            (true, _) => needed,
+            (false, true) => frame_end.min(needed.saturating_mul(TRUST)),
+            (false, false) => needed.saturating_mul(4).min(max_message),
+        };
+        self.data.grow_to(wanted.max(needed));
+    }
+
+    fn append(&mut self, frame: &mut Frame, piece: &[u8], max: usize) -> Result<(), Violation> {
+        if piece.is_empty() {
+            return self.check_to(self.data.len());
+        }
+        self.make_room(piece.len(), frame, max);
+        for block in piece.chunks(TEXT_BLOCK) {
+            self.data.extend_masked(block, frame.key);
+            frame.advance(block.len());
+            self.check_to(self.data.len())?;
+        }
+        self.len += piece.len() as u64;
+        Ok(())
+    }
+
+    /// Unmasks `piece` where it lies, and keeps an unfinished character at its end.
+    fn lend<'a>(&mut self, frame: &mut Frame, piece: &'a mut [u8]) -> Result<&'a [u8], Violation> {
+        frame.key.apply(piece);
+        frame.advance(piece.len());
+        self.len += piece.len() as u64;
+        if self.opcode != Opcode::Text {
+            return Ok(piece);
+        }
+        let (whole, rest) = piece.split_at(valid_utf8_prefix(piece).ok_or(Violation::InvalidUtf8)?);
+        self.data.extend(rest);
+        Ok(whole)
+    }
+}
+
+impl Stash {
+    pub fn as_slice(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+
+    /// Adds to the stash until it holds a header, with its payload if it is a control frame's.
+    pub fn top_up(
+        &mut self,
+        input: &mut Input<'_>,
+        rules: Rules,
+    ) -> Result<Option<(Header, Payload<'static>)>, Violation> {
+        let offered = input.remaining().min(self.bytes.len() - self.len);
+        let end = self.len + offered;
+        self.bytes[self.len..end].copy_from_slice(&input.rest[..offered]);
+        let header = Header::parse(&self.bytes[..end], rules)?;
+        let Some(header) = header.filter(|header| header.prefix_len() <= end) else {
+            input.take(offered);
+            self.len = end;
+            return Ok(None);
+        };
+        input.take(header.prefix_len() - mem::take(&mut self.len));
+        let mut control = Buffer::default();
+        control.extend_masked(&self.bytes[header.size..header.prefix_len()], header.key);
+        Ok(Some((header, Payload::pooled(control))))
+    }
+}
+
+impl Default for Stash {
+    fn default() -> Self {
+        Self { bytes: [0; _], len: 0 }
+    }
+}

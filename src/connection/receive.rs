@@ -1,0 +1,222 @@
+//! Input: bytes in, events out.
+
+use super::reader::{Context, Item, lend_whole};
+use super::{Cause, Closed, Connection, Event, Input, State};
+use crate::buffer::Buffer;
+use crate::frame::{Header, Opcode, Rules};
+use crate::{CloseCode, Output, Payload, Time};
+use core::mem;
+
+/// With more than this unsent, only the latest ping is answered (RFC 6455 section 5.5.3).
+const PONG_BACKLOG: usize = 64 * 1024;
+
+impl Connection {
+    /// Takes bytes from `input` until there is an event. Call it until it returns `None`, which
+    /// means that all of `input` was taken: the engine keeps any unfinished frame.
+    ///
+    /// Pongs, Closes and HTTP refusals go to `output`. A message that lies whole in `input` is
+    /// lent from it, with no copy and no allocation.
+    #[inline(always)]
+    pub fn receive<'a>(
+        &mut self,
+        input: &mut Input<'a>,
+        output: &mut impl Output,
+        now: Time,
+    ) -> Option<Event<'a>> {
+        if self.work.is_none() && self.state == State::Open {
+            if input.rest.is_empty() {
+                return None;
+            }
+            let rules = Rules {
+                role: self.role,
+                compression: false,
+                continuing: None,
+                room: self.config.0.max_message as u64,
+            };
+            if !self.streaming
+                && let Ok(Some(header)) = Header::parse(input.rest, rules)
+                && let Some(outcome) = lend_whole(&header, input)
+            {
+                self.saw_life(now);
+                match outcome {
+                    Ok(message) => return Some(Event::Message(message)),
+                    Err(violation) => self.violated(violation, output),
+                }
+            }
+        }
+        // A copy, so that the caller's cursor can stay in registers on the path above.
+        let mut rest = mem::take(input);
+        let event = self.receive_slowly(&mut rest, output, now);
+        *input = rest;
+        event
+    }
+
+    /// Keeps the rest of `input` for a host that stops pulling events and wants its buffer back.
+    /// Later calls of [`receive`](Self::receive) go on from there.
+    pub fn hold(&mut self, mut input: Input<'_>) {
+        if input.remaining() > 0 && self.state <= State::Closing {
+            self.work().held.push(input.take_all());
+        }
+    }
+
+    /// Says that the peer will send no more bytes. Then call [`receive`](Self::receive).
+    pub fn receive_eof(&mut self) {
+        if self.state <= State::Closing {
+            self.work().eof = true;
+        } else {
+            self.state = self.state.max(State::Flushing);
+        }
+    }
+
+    /// How many bytes are yet to come of a frame that is being gathered. When that is many,
+    /// [`receive_with`](Self::receive_with) saves a copy. Zero if it cannot be used now.
+    #[inline]
+    pub fn missing(&self) -> usize {
+        let work = self.work.as_ref().filter(|work| work.held.is_empty());
+        work.map_or(0, |work| work.reader.missing())
+    }
+
+    /// How many more bytes must come before any of them can matter. Text is judged as it arrives.
+    #[cfg(feature = "server")]
+    pub(crate) fn awaited(&self) -> usize {
+        let message = self.work.as_ref().and_then(|work| work.reader.message.as_ref());
+        if message.is_some_and(|it| it.opcode == Opcode::Binary) { self.missing() } else { 0 }
+    }
+
+    /// Lets `read` fill the buffer in which a frame is being gathered, and returns what it
+    /// returned. Then call [`receive`](Self::receive).
+    ///
+    /// Returns `None` without calling `read` if nothing is [`missing`](Self::missing).
+    pub fn receive_with<E>(
+        &mut self,
+        now: Time,
+        read: impl FnOnce(&mut [u8]) -> Result<usize, E>,
+    ) -> Option<Result<usize, E>> {
+        if self.missing() == 0 {
+            return None;
+        }
+        let max_message = self.config.0.max_message;
+        let outcome = self.work().reader.fill(max_message, read);
+        if matches!(outcome, Ok(1..)) {
+            self.note_progress(now);
+        }
+        Some(outcome)
+    }
+
+    #[inline(never)]
+    fn receive_slowly<'a>(
+        &mut self,
+        input: &mut Input<'a>,
+        output: &mut dyn Output,
+        now: Time,
+    ) -> Option<Event<'a>> {
+        if input.remaining() > 0 {
+            self.note_progress(now);
+        }
+        let holds = self.work.as_ref().is_some_and(|work| !work.held.is_empty());
+        let mut event = match self.state {
+            State::Deciding => {
+                self.receive_early(input, output);
+                None
+            }
+            state if state > State::Closing => None,
+            _ if holds => self.step_held(input, output, now),
+            _ => self.step(input, output, now),
+        };
+        if event.is_none() {
+            input.take_all();
+            if self.work.as_ref().is_some_and(|work| work.eof) {
+                let reason = "the transport ended without a Close";
+                self.end(Closed::new(Cause::Lost, CloseCode::ABNORMAL, reason), State::Flushing);
+            }
+            event = self.take_ending(now).map(Event::Closed);
+        }
+        self.tidy();
+        event
+    }
+
+    fn step_held(
+        &mut self,
+        input: &mut Input<'_>,
+        output: &mut dyn Output,
+        now: Time,
+    ) -> Option<Event<'static>> {
+        let mut held = mem::take(&mut self.work().held);
+        held.push(input.take_all());
+        let mut rest = Input::new(&mut held.bytes[held.start..]);
+        let event = self.step(&mut rest, output, now).map(Event::into_owned);
+        let remaining = rest.remaining();
+        if remaining > 0 && self.state <= State::Closing {
+            held.start = held.bytes.len() - remaining;
+            self.work().held = held;
+        }
+        event
+    }
+
+    #[inline]
+    fn step<'a>(
+        &mut self,
+        input: &mut Input<'a>,
+        output: &mut dyn Output,
+        now: Time,
+    ) -> Option<Event<'a>> {
+        if self.state == State::Opening {
+            return self.receive_opening(input, output, now);
+        }
+        let (reader, mut context) = self.reader();
+        match reader.next(input, &mut context) {
+            Ok(None) => {}
+            Ok(Some(Item::Data(event))) => return Some(event),
+            Ok(Some(Item::Control(Opcode::Ping, payload))) => {
+                self.answer_ping(&payload, output);
+                return Some(Event::Ping(payload));
+            }
+            Ok(Some(Item::Control(Opcode::Pong, payload))) => return Some(Event::Pong(payload)),
+            Ok(Some(Item::Control(_, payload))) => self.receive_close(&payload, output),
+            Err(violation) => self.violated(violation, output),
+        }
+        None
+    }
+
+    pub(super) fn reader(&mut self) -> (&mut super::reader::Reader, Context<'_>) {
+        let context = Context {
+            role: self.role,
+            max_message: self.config.0.max_message,
+            streaming: self.streaming,
+            compression: self.is_compressed(),
+            deflate: cfg_select! {
+                feature = "deflate" => &mut self.deflate,
+                _ => core::marker::PhantomData,
+            },
+        };
+        (&mut self.work.get_or_insert_with(super::Work::take).reader, context)
+    }
+
+    fn answer_ping(&mut self, payload: &Payload<'_>, output: &mut dyn Output) {
+        if self.state != State::Open {
+            return;
+        }
+        if self.is_backed_up(output) {
+            output.make_room();
+        }
+        if self.is_backed_up(output) {
+            self.work().owed_pong = Some(Buffer::copy_of(payload));
+        } else {
+            self.work().owed_pong = None;
+            self.write_control(Opcode::Pong, payload, output);
+        }
+    }
+
+    pub(super) fn pay_owed_pong(&mut self, output: &mut dyn Output) {
+        if !self.is_backed_up(output)
+            && let Some(payload) = self.work().owed_pong.take()
+        {
+            self.write_control(Opcode::Pong, &payload, output);
+            self.tidy();
+        }
+    }
+
+    fn is_backed_up(&self, output: &dyn Output) -> bool {
+        output.unsent() > PONG_BACKLOG.min(self.config.0.max_send_queue)
+    }
+}

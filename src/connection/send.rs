@@ -1,0 +1,217 @@
+//! Output: messages in, frames out.
+
+use super::{Cause, Connection, State};
+use crate::frame::{Head, MAX_CONTROL, MAX_HEADER, MaskKey, Opcode};
+use crate::{CloseCode, Message, Output, QueuePolicy, Role, Violation};
+use core::fmt;
+
+/// From this size a server's payload is offered to [`Output::lend`].
+const LEND_FROM: usize = 4096;
+
+/// Why a command was not carried out. Nothing of it was sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum SendError {
+    /// The connection is not open yet, or is closing or closed.
+    NotOpen,
+    /// The message is over the size limit. The connection is closed with 1009.
+    TooBig,
+    /// Too much is unsent. The [`QueuePolicy`] says whether the connection is closed.
+    QueueFull,
+    /// A message that is being sent in chunks must end first, and keeps its type.
+    MidMessage,
+    /// A ping or a pong can carry at most 125 bytes.
+    ControlTooLong,
+    /// A Close frame may not carry this code.
+    InvalidCloseCode,
+}
+
+/// A message that is being sent in chunks.
+#[derive(Clone, Copy)]
+pub(super) struct Outgoing {
+    pub opcode: Opcode,
+    pub len: u64,
+    pub compressed: bool,
+}
+
+impl Connection {
+    /// Sends a message in one frame, compressed if that was agreed and pays.
+    #[inline(always)]
+    pub fn send<'m>(
+        &mut self,
+        message: impl Into<Message<'m>>,
+        output: &mut impl Output,
+    ) -> Result<(), SendError> {
+        let message = message.into();
+        let (head, payload) = (Head::new(message.opcode(), true), message.as_bytes());
+        self.admit_message(payload.len(), output)?;
+        #[cfg(feature = "deflate")]
+        if self.is_compressed() && self.send_compressed(head, payload, output) {
+            return Ok(());
+        }
+        self.write_frame(head, payload, output);
+        Ok(())
+    }
+
+    /// Sends a message without compressing it, so that its size says nothing about its content
+    /// and no later message refers to it.
+    pub fn send_uncompressed<'m>(
+        &mut self,
+        message: impl Into<Message<'m>>,
+        output: &mut impl Output,
+    ) -> Result<(), SendError> {
+        let message = message.into();
+        self.admit_message(message.as_bytes().len(), output)?;
+        self.write_frame(Head::new(message.opcode(), true), message.as_bytes(), output);
+        Ok(())
+    }
+
+    /// Sends a piece of a message whose length need not be known. Until the `last` piece, which
+    /// may be empty, only further pieces of the same type and control frames can be sent.
+    pub fn send_chunk<'m>(
+        &mut self,
+        data: impl Into<Message<'m>>,
+        last: bool,
+        output: &mut impl Output,
+    ) -> Result<(), SendError> {
+        let data = data.into();
+        let (opcode, piece) = (data.opcode(), data.as_bytes());
+        let begun = self.work.as_ref().and_then(|work| work.outgoing);
+        let mut outgoing = match begun {
+            None if last => return self.send(&data, output),
+            None => Outgoing { opcode, len: 0, compressed: self.can_compress() },
+            Some(begun) if begun.opcode == opcode => begun,
+            Some(_) => return Err(SendError::MidMessage),
+        };
+        outgoing.len = outgoing.len.saturating_add(piece.len() as u64);
+        self.admit(outgoing.len, output)?;
+
+        let head = Head::new(if begun.is_some() { Opcode::Continuation } else { opcode }, last);
+        match () {
+            #[cfg(feature = "deflate")]
+            () if outgoing.compressed => {
+                let compressed = self.compress(piece, last);
+                self.write_frame(head.compressed(), &compressed, output);
+            }
+            () => self.write_frame(head, piece, output),
+        }
+        self.mid_send = !last;
+        self.work().outgoing = self.mid_send.then_some(outgoing);
+        self.tidy();
+        Ok(())
+    }
+
+    /// Sends a ping of up to 125 bytes. The heartbeat needs no help from this.
+    pub fn ping(&mut self, payload: &[u8], output: &mut impl Output) -> Result<(), SendError> {
+        self.send_control(Opcode::Ping, payload, output)
+    }
+
+    /// Sends a pong that no ping asked for. The engine answers pings itself.
+    pub fn pong(&mut self, payload: &[u8], output: &mut impl Output) -> Result<(), SendError> {
+        self.send_control(Opcode::Pong, payload, output)
+    }
+
+    fn send_control(
+        &mut self,
+        opcode: Opcode,
+        payload: &[u8],
+        output: &mut dyn Output,
+    ) -> Result<(), SendError> {
+        if payload.len() > MAX_CONTROL {
+            return Err(SendError::ControlTooLong);
+        }
+        self.admit(0, output)?;
+        self.write_control(opcode, payload, output);
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(super) fn admit_message(
+        &mut self,
+        len: usize,
+        output: &mut impl Output,
+    ) -> Result<(), SendError> {
+        let limits = &*self.config.0;
+        if self.state == State::Open
+            && !self.mid_send
+            && len <= limits.max_message
+            && output.unsent() <= limits.max_send_queue
+        {
+            Ok(())
+        } else if self.mid_send {
+            Err(SendError::MidMessage)
+        } else {
+            self.admit(len as u64, output)
+        }
+    }
+
+    /// The limit is on what already waits, so that the largest message always fits.
+    #[inline(never)]
+    fn admit(&mut self, len: u64, output: &mut dyn Output) -> Result<(), SendError> {
+        if self.state != State::Open {
+            return Err(SendError::NotOpen);
+        }
+        if len > self.config.0.max_message as u64 {
+            let reason = Violation::MessageTooBig.reason();
+            self.fail_with(Cause::SentTooBig, CloseCode::MESSAGE_TOO_BIG, reason, output);
+            return Err(SendError::TooBig);
+        }
+        if output.unsent() > self.config.0.max_send_queue {
+            output.make_room();
+        }
+        if output.unsent() <= self.config.0.max_send_queue {
+            return Ok(());
+        }
+        if self.config.queue_policy() == QueuePolicy::Close {
+            output.discard_backlog();
+            let reason = "the send queue is full";
+            self.fail_with(Cause::QueueFull, CloseCode::TRY_AGAIN_LATER, reason, output);
+        }
+        Err(SendError::QueueFull)
+    }
+
+    pub(super) fn can_compress(&self) -> bool {
+        cfg_select! {
+            feature = "deflate" => self.deflate.params.is_some_and(|it| it.can_compress()),
+            _ => false,
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn write_control(&self, opcode: Opcode, payload: &[u8], output: &mut dyn Output) {
+        self.write_frame(Head::new(opcode, true), payload, output);
+    }
+
+    #[inline(always)]
+    pub(super) fn write_frame(
+        &self,
+        head: Head,
+        payload: &[u8],
+        output: &mut (impl Output + ?Sized),
+    ) {
+        if self.role == Role::Client {
+            let key = MaskKey::new(self.config.0.entropy.next());
+            head.append(payload, Some(key), output.buffer(MAX_HEADER + payload.len()));
+        } else if payload.len() < LEND_FROM {
+            head.append(payload, None, output.buffer(MAX_HEADER + payload.len()));
+        } else {
+            let (header, size) = head.encode(payload.len(), None);
+            output.lend(&header[..size], payload);
+        }
+    }
+}
+
+impl fmt::Display for SendError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NotOpen => "the connection is not open",
+            Self::TooBig => "the message is over the size limit",
+            Self::QueueFull => "the send queue is full",
+            Self::MidMessage => "another message is being sent in chunks",
+            Self::ControlTooLong => "a ping or pong can carry at most 125 bytes",
+            Self::InvalidCloseCode => "this close code may not be sent",
+        })
+    }
+}
+
+impl core::error::Error for SendError {}

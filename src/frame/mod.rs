@@ -1,0 +1,31 @@
+//! The wire format of RFC 6455 section 5.
+//!
+//! A [`Connection`](crate::Connection) does all framing. The two kernels that it spends its time
+//! in are public for tools that handle frames themselves.
+
+mod close_code;
+mod header;
+mod kernels;
+mod mask;
+mod utf8;
+mod violation;
+
+pub use mask::apply_mask;
+pub use utf8::valid_utf8_prefix;
+
+pub(crate) use header::{Head, Header, Opcode, Rules};
+pub(crate) use mask::MaskKey;
+pub(crate) use utf8::unmask_text;
+
+pub(crate) mod exports {
+    pub use super::close_code::CloseCode;
+    pub use super::header::Role;
+    pub use super::violation::Violation;
+}
+
+/// The longest payload of a Ping, Pong or Close (section 5.5).
+pub(crate) const MAX_CONTROL: usize = 125;
+/// The longest header: two bytes, a 64-bit length and a masking key.
+pub(crate) const MAX_HEADER: usize = 14;
+/// The most text that is unmasked before it is validated, so that it is still in the L1 cache.
+pub(crate) const TEXT_BLOCK: usize = 16 * 1024;

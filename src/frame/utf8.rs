@@ -1,0 +1,77 @@
+//! UTF-8 validation of text that arrives in pieces (RFC 6455 section 8.1).
+
+use super::{MaskKey, TEXT_BLOCK};
+
+/// The length of the whole characters at the start of `bytes`, provided that what follows them
+/// can still become a character. `None` if no continuation can make `bytes` valid UTF-8.
+///
+/// To validate a stream, call it again from the returned offset when more bytes have come.
+///
+/// ```
+/// use keelws::frame::valid_utf8_prefix;
+///
+/// assert_eq!(valid_utf8_prefix(b"ab\xe4\xb8"), Some(2));
+/// assert_eq!(valid_utf8_prefix(b"ab\xed\xa0"), None); // can only become a surrogate
+/// ```
+#[inline]
+pub fn valid_utf8_prefix(bytes: &[u8]) -> Option<usize> {
+    let unfinished = match bytes {
+        [.., 0xc0..=0xff] => 1,
+        [.., 0xe0..=0xff, 0x80..=0xbf] => 2,
+        [.., 0xf0..=0xff, 0x80..=0xbf, 0x80..=0xbf] => 3,
+        _ => 0,
+    };
+    let (whole, rest) = bytes.split_at(bytes.len() - unfinished);
+    let viable = rest.is_empty() || str::from_utf8(rest).is_err_and(|e| e.error_len().is_none());
+    (viable && is_utf8(whole)).then_some(whole.len())
+}
+
+#[inline]
+fn is_utf8(bytes: &[u8]) -> bool {
+    // Short ASCII is the common text message, and not worth a call.
+    (bytes.len() <= 128 && bytes.is_ascii()) || simdutf8::basic::from_utf8(bytes).is_ok()
+}
+
+/// Unmasks a whole text message in place, and says whether it is UTF-8.
+#[inline(always)]
+pub(crate) fn unmask_text(bytes: &mut [u8], key: MaskKey) -> bool {
+    if bytes.len() > TEXT_BLOCK {
+        return unmask_long_text(bytes, key);
+    }
+    key.apply(bytes);
+    is_utf8(bytes)
+}
+
+fn unmask_long_text(bytes: &mut [u8], key: MaskKey) -> bool {
+    let mut valid = 0;
+    for start in (0..bytes.len()).step_by(TEXT_BLOCK) {
+        let end = bytes.len().min(start + TEXT_BLOCK);
+        key.after(start).apply(&mut bytes[start..end]);
+        let Some(len) = valid_utf8_prefix(&bytes[valid..end]) else { return false };
+        valid += len;
+    }
+    valid == bytes.len()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn agrees_with_core_on_every_sequence_of_boundary_bytes() {
+        const EDGES: [u8; 19] = [
+            0x00, 0x7f, 0x80, 0x8f, 0x90, 0x9f, 0xa0, 0xbf, 0xc0, 0xc1, 0xc2, 0xdf, 0xe0, 0xe1,
+            0xed, 0xf0, 0xf4, 0xf5, 0xff,
+        ];
+        for number in 0..EDGES.len().pow(4) {
+            let bytes = [0, 1, 2, 3].map(|at| EDGES[number / EDGES.len().pow(at) % EDGES.len()]);
+            for len in 0..=4 {
+                let expected = match str::from_utf8(&bytes[..len]) {
+                    Ok(_) => Some(len),
+                    Err(error) => error.error_len().is_none().then_some(error.valid_up_to()),
+                };
+                assert_eq!(valid_utf8_prefix(&bytes[..len]), expected, "{:x?}", &bytes[..len]);
+            }
+        }
+    }
+}

@@ -1,0 +1,59 @@
+use super::{InvalidInput, is_token};
+#[cfg(feature = "deflate")]
+use crate::deflate::Params;
+use crate::{Config, Role};
+use alloc::string::String;
+use alloc::sync::Arc;
+
+/// The outcome of a handshake: all that is needed to [open](crate::Connection::open) a connection.
+#[derive(Clone, Debug)]
+pub struct Agreement {
+    pub(crate) role: Role,
+    pub(crate) config: Config,
+    pub(crate) protocol: Option<Arc<String>>,
+    #[cfg(feature = "deflate")]
+    pub(crate) deflate: Option<Params>,
+}
+
+impl Agreement {
+    /// The terms of a handshake that other software carried out, with no subprotocol and no
+    /// extension until they are added.
+    pub fn new(role: Role, config: &Config) -> Result<Self, InvalidInput> {
+        if role == Role::Client && !config.0.entropy.is_available() {
+            return Err(InvalidInput::NoEntropy);
+        }
+        Ok(Self::plain(role, config))
+    }
+
+    pub(crate) fn plain(role: Role, config: &Config) -> Self {
+        Self {
+            role,
+            config: config.clone(),
+            protocol: None,
+            #[cfg(feature = "deflate")]
+            deflate: None,
+        }
+    }
+
+    /// Sets the subprotocol that the server's response named.
+    pub fn with_protocol(self, name: &str) -> Result<Self, InvalidInput> {
+        if !is_token(name.as_bytes()) {
+            return Err(InvalidInput::Protocol);
+        }
+        let known = self.config.known_protocol(name.as_bytes());
+        Ok(Self { protocol: Some(known.unwrap_or_else(|| Arc::new(name.into()))), ..self })
+    }
+
+    /// Sets the extensions from the `Sec-WebSocket-Extensions` of the server's response.
+    #[cfg(feature = "deflate")]
+    pub fn with_extensions(self, header: &str) -> Result<Self, InvalidInput> {
+        let ours = self.config.compression().unwrap_or_default();
+        let params = Params::from_answer(header.as_bytes(), self.role, ours);
+        Ok(Self { deflate: Some(params.ok_or(InvalidInput::Extension)?), ..self })
+    }
+
+    /// The subprotocol, if one was agreed.
+    pub fn protocol(&self) -> Option<&str> {
+        self.protocol.as_ref().map(|name| name.as_str())
+    }
+}

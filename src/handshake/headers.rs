@@ -1,0 +1,153 @@
+use super::InvalidInput;
+use alloc::vec::Vec;
+use core::fmt;
+
+/// HTTP headers, in order. Names are matched in any case; values are bytes.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Headers {
+    /// The lines as they go on the wire.
+    lines: Vec<u8>,
+    fields: Vec<Field>,
+}
+
+/// Offsets into `lines`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Field {
+    start: usize,
+    colon: usize,
+    end: usize,
+}
+
+impl Headers {
+    /// The first value of the header.
+    pub fn get(&self, name: &str) -> Option<&[u8]> {
+        self.get_all(name).next()
+    }
+
+    /// The first value of the header, if it is UTF-8.
+    pub fn get_str(&self, name: &str) -> Option<&str> {
+        str::from_utf8(self.get(name)?).ok()
+    }
+
+    /// The value on each line that has this name.
+    pub fn get_all(&self, name: &str) -> impl Iterator<Item = &[u8]> {
+        let named = move |field: &&Field| self.name(field).eq_ignore_ascii_case(name.as_bytes());
+        self.fields.iter().filter(named).map(|field| self.value(field))
+    }
+
+    /// Every name and value.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &[u8])> {
+        // Names are tokens, and so ASCII.
+        let name = |field| str::from_utf8(self.name(field)).unwrap_or_default();
+        self.fields.iter().map(move |field| (name(field), self.value(field)))
+    }
+
+    fn name(&self, field: &Field) -> &[u8] {
+        &self.lines[field.start..field.colon]
+    }
+
+    fn value(&self, field: &Field) -> &[u8] {
+        &self.lines[field.colon + 2..field.end]
+    }
+
+    pub(super) fn with_capacity(fields: usize, bytes: usize) -> Self {
+        Self { lines: Vec::with_capacity(bytes), fields: Vec::with_capacity(fields) }
+    }
+
+    pub(super) fn from_parsed(parsed: &[httparse::Header<'_>], bytes: usize) -> Self {
+        let mut headers = Self::with_capacity(parsed.len(), bytes);
+        parsed.iter().for_each(|header| headers.push(header.name, header.value));
+        headers
+    }
+
+    /// Adds a header that is known to be well formed.
+    pub(super) fn push(&mut self, name: &str, value: impl AsRef<[u8]>) {
+        let start = self.lines.len();
+        for part in [name.as_bytes(), b": ", value.as_ref().trim_ascii(), b"\r\n"] {
+            self.lines.extend_from_slice(part);
+        }
+        self.fields.push(Field { start, colon: start + name.len(), end: self.lines.len() - 2 });
+    }
+
+    pub(super) fn push_all(&mut self, other: &Self) {
+        other.iter().for_each(|(name, value)| self.push(name, value));
+    }
+
+    pub(super) fn try_push(&mut self, name: &str, value: &[u8]) -> Result<(), InvalidInput> {
+        let control = |&byte: &u8| byte.is_ascii_control() && byte != b'\t';
+        if !is_token(name.as_bytes()) || value.iter().any(control) {
+            return Err(InvalidInput::Header);
+        }
+        self.push(name, value);
+        Ok(())
+    }
+
+    /// Adds an application's header to a handshake, whose own headers it may not touch.
+    pub(super) fn try_push_extra(&mut self, name: &str, value: &[u8]) -> Result<(), InvalidInput> {
+        let lower = name.to_ascii_lowercase();
+        if is_framing(name) || lower == "upgrade" || lower.starts_with("sec-websocket-") {
+            return Err(InvalidInput::ReservedHeader);
+        }
+        self.try_push(name, value)
+    }
+
+    pub(super) fn try_from_list<N: AsRef<str>, V: AsRef<[u8]>>(
+        list: impl IntoIterator<Item = (N, V)>,
+    ) -> Result<Self, InvalidInput> {
+        let mut headers = Self::default();
+        list.into_iter()
+            .try_for_each(|(name, value)| headers.try_push(name.as_ref(), value.as_ref()))?;
+        Ok(headers)
+    }
+
+    /// The value, if the header stands exactly once.
+    pub(super) fn only(&self, name: &str) -> Option<&[u8]> {
+        let mut values = self.get_all(name);
+        values.next().filter(|_| values.next().is_none())
+    }
+
+    /// The elements of a list header, over however many lines (RFC 9110 section 5.3).
+    pub(super) fn list(&self, name: &str) -> impl Iterator<Item = &[u8]> {
+        let elements = self.get_all(name).flat_map(|value| split_unquoted(value, b','));
+        elements.filter(|element| !element.is_empty())
+    }
+
+    pub(super) fn lists(&self, name: &str, token: &str) -> bool {
+        self.list(name).any(|element| element.eq_ignore_ascii_case(token.as_bytes()))
+    }
+
+    pub(super) fn lines(&self) -> &[u8] {
+        &self.lines
+    }
+}
+
+impl fmt::Debug for Headers {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let entries = self.iter().map(|(name, value)| (name, crate::Payload::from(value)));
+        f.debug_map().entries(entries).finish()
+    }
+}
+
+/// Whether the header says where an HTTP message or its connection ends.
+pub(super) fn is_framing(name: &str) -> bool {
+    ["Connection", "Content-Length", "Transfer-Encoding"]
+        .iter()
+        .any(|it| it.eq_ignore_ascii_case(name))
+}
+
+/// RFC 9110 section 5.6.2.
+pub(crate) fn is_token(text: &[u8]) -> bool {
+    let allowed = |byte: &u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte);
+    !text.is_empty() && text.iter().all(allowed)
+}
+
+/// Splits at each `separator` that is outside a quoted string, and trims the parts.
+pub(crate) fn split_unquoted(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
+    let (mut quoted, mut escaped) = (false, false);
+    let splits = move |&byte: &u8| {
+        quoted ^= byte == b'"' && !escaped;
+        escaped = quoted && byte == b'\\' && !escaped;
+        byte == separator && !quoted
+    };
+    text.split(splits).map(<[u8]>::trim_ascii)
+}

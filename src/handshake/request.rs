@@ -1,0 +1,133 @@
+use super::url::split_authority;
+use super::{HandshakeError, Headers, PROTOCOL};
+use alloc::string::String;
+use alloc::vec::Vec;
+
+/// An HTTP request as a server received it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Request {
+    method: String,
+    /// The path and the query.
+    target: String,
+    /// From an absolute target, where it overrides `Host` (RFC 9112 section 3.2.2).
+    authority: Option<String>,
+    pub(super) version: Version,
+    headers: Headers,
+    pub(crate) body: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Version {
+    Http10,
+    Http11,
+    ExtendedConnect,
+}
+
+impl Request {
+    /// An HTTP/1.1 request that another HTTP stack has parsed. `target` is a path with its query,
+    /// or an absolute URL.
+    pub fn new(
+        method: &str,
+        target: &str,
+        headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
+    ) -> Result<Self, HandshakeError> {
+        let headers = Headers::try_from_list(headers).map_err(|_| HandshakeError::Malformed)?;
+        Self::from_parsed(method, target, true, headers)
+    }
+
+    /// An HTTP/2 or HTTP/3 `CONNECT` whose `:protocol` is `websocket` (RFC 8441). `url` is made of
+    /// its `:scheme`, `:authority` and `:path`.
+    pub fn extended_connect(
+        url: &str,
+        headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
+    ) -> Result<Self, HandshakeError> {
+        Ok(Self { version: Version::ExtendedConnect, ..Self::new("CONNECT", url, headers)? })
+    }
+
+    pub(super) fn from_parsed(
+        method: &str,
+        target: &str,
+        http11: bool,
+        headers: Headers,
+    ) -> Result<Self, HandshakeError> {
+        let (authority, target) = match target.split_once("://") {
+            _ if target.starts_with('/') => (None, target.into()),
+            Some((_scheme, rest)) => {
+                let (authority, target) = split_authority(rest);
+                (Some(authority.into()), target)
+            }
+            None => return Err(HandshakeError::Malformed),
+        };
+        // RFC 6455 section 3: a fragment has no place in a WebSocket URL.
+        if target.contains('#') {
+            return Err(HandshakeError::Malformed);
+        }
+        let version = if http11 { Version::Http11 } else { Version::Http10 };
+        Ok(Self { method: method.into(), target, authority, version, headers, body: Vec::new() })
+    }
+
+    /// The method.
+    pub fn method(&self) -> &str {
+        &self.method
+    }
+
+    /// The path, not percent-decoded.
+    pub fn path(&self) -> &str {
+        self.target.split_once('?').map_or(&self.target, |(path, _)| path)
+    }
+
+    /// What follows the `?`, not percent-decoded.
+    pub fn query(&self) -> Option<&str> {
+        self.target.split_once('?').map(|(_, query)| query)
+    }
+
+    /// The host, and port if any, that the client asked for.
+    pub fn host(&self) -> Option<&str> {
+        self.authority.as_deref().or_else(|| self.headers.get_str("Host"))
+    }
+
+    /// The headers.
+    pub fn headers(&self) -> &Headers {
+        &self.headers
+    }
+
+    /// The subprotocols that the client offers, best first.
+    pub fn protocols(&self) -> impl Iterator<Item = &str> {
+        self.headers.list(PROTOCOL).filter_map(|name| str::from_utf8(name).ok())
+    }
+
+    /// The body of a plain HTTP request. An upgrade request has none.
+    pub fn body(&self) -> &[u8] {
+        &self.body
+    }
+
+    /// Whether the request asks for a WebSocket at all, rightly or wrongly.
+    pub fn is_upgrade(&self) -> bool {
+        self.version == Version::ExtendedConnect || self.headers.lists("Upgrade", "websocket")
+    }
+
+    /// RFC 9112 section 6.3. Whatever a proxy in front might read differently is refused.
+    pub(crate) fn body_len(&self) -> Result<u64, HandshakeError> {
+        let has_length = self.headers.get("Content-Length").is_some();
+        match (has_length, self.headers.get("Transfer-Encoding").is_some()) {
+            (false, false) => Ok(0),
+            (false, true) => Err(HandshakeError::LengthRequired),
+            (true, true) => Err(HandshakeError::BodyFraming),
+            (true, false) => (self.headers.only("Content-Length"))
+                .filter(|digits| digits.iter().all(u8::is_ascii_digit))
+                .and_then(|digits| str::from_utf8(digits).ok()?.parse().ok())
+                .ok_or(HandshakeError::BodyFraming),
+        }
+    }
+
+    /// RFC 9112 section 3.2.
+    pub(crate) fn check_host(&self) -> Result<(), HandshakeError> {
+        let named = self.version != Version::Http11 || self.headers.only("Host").is_some();
+        named.then_some(()).ok_or(HandshakeError::Host)
+    }
+
+    /// RFC 9110 section 10.1.1.
+    pub(crate) fn expects_continue(&self) -> bool {
+        self.version == Version::Http11 && self.headers.lists("Expect", "100-continue")
+    }
+}

@@ -1,0 +1,117 @@
+//! A WebSocket engine (RFC 6455, RFC 7692) that does no I/O, with a server and adapters on top.
+//!
+//! | You want to | Use | Feature |
+//! |---|---|---|
+//! | run a server | `server::Server` with a `hub::Handler` | `server`, on by default |
+//! | add routes, guards or typed messages | `app` | `server`, `json` |
+//! | test it without a socket | `testing::TestHost` | `server` |
+//! | use one connection on a stream | `adapter` | `blocking`, `tokio` |
+//! | add a route to a web server | `adapter` | `hyper`, `axum` |
+//! | drive the protocol from your own loop | [`Connection`] | none: `no_std` with `alloc` |
+//!
+//! # A complete host
+//!
+//! A host moves bytes and tells the time. Every rule of the protocol, its timers and limits
+//! included, is the engine's. This one echoes on a blocking socket:
+//!
+//! ```
+//! use keelws::handshake::Reply;
+//! use keelws::{Clock, Config, Connection, Event, Input, Transport};
+//! use std::io::{self, ErrorKind, Read, Write};
+//! use std::net::{Shutdown, TcpStream};
+//! use std::time::Duration;
+//!
+//! fn echo(mut socket: TcpStream, config: &Config) -> io::Result<()> {
+//!     let clock = Clock::start();
+//!     let mut connection = Connection::server(config, clock.now());
+//!     let (mut buffer, mut output) = (vec![0; 65_536], Vec::new());
+//!     socket.set_write_timeout(config.idle_timeout())?;
+//!     loop {
+//!         // Sleep until there is input, or until the deadline.
+//!         let wait = connection.deadline().map(|deadline| deadline.duration_since(clock.now()));
+//!         socket.set_read_timeout(wait.map(|wait| wait.max(Duration::from_millis(1))))?;
+//!         let mut len = 0;
+//!         match socket.read(&mut buffer) {
+//!             Ok(0) => connection.receive_eof(),
+//!             Ok(read) => len = read,
+//!             Err(e) if matches!(e.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut) => {
+//!                 connection.tick(&mut output, clock.now());
+//!             }
+//!             Err(error) => return Err(error),
+//!         }
+//!
+//!         let (mut input, now) = (Input::new(&mut buffer[..len]), clock.now());
+//!         while let Some(event) = connection.receive(&mut input, &mut output, now) {
+//!             // A command that fails on the peer's account is followed by `Closed`.
+//!             match event {
+//!                 Event::Request(request) => {
+//!                     _ = connection.accept(&request, &Reply::new(), &mut output, now);
+//!                 }
+//!                 Event::Message(message) => _ = connection.send(message, &mut output),
+//!                 Event::Closed(closed) => println!("{closed}"),
+//!                 _ => {}
+//!             }
+//!         }
+//!
+//!         while !output.is_empty() {
+//!             socket.write_all(&output)?;
+//!             let written = output.drain(..).len();
+//!             connection.wrote(written, &mut output, clock.now());
+//!         }
+//!         match connection.transport(&output) {
+//!             Transport::Keep => {}
+//!             Transport::HalfClose => socket.shutdown(Shutdown::Write)?,
+//!             Transport::Drop => return Ok(()),
+//!         }
+//!     }
+//! }
+//! # let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+//! # let mut client = TcpStream::connect(listener.local_addr()?)?;
+//! # client.write_all(b"GET / HTTP/1.1\r\nHost: h\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\
+//! #     Sec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\nSec-WebSocket-Version: 13\r\n\r\n\x81\x82\0\0\0\0hi")?;
+//! # client.shutdown(Shutdown::Write)?;
+//! # echo(listener.accept()?.0, &Config::new())?;
+//! # let mut answer = Vec::new();
+//! # client.read_to_end(&mut answer)?;
+//! # assert!(answer.ends_with(b"\r\n\r\n\x81\x02hi"));
+//! # Ok::<(), io::Error>(())
+//! ```
+#![no_std]
+#![warn(missing_docs)]
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
+extern crate alloc;
+#[cfg(any(feature = "std", test))]
+extern crate std;
+
+mod buffer;
+mod config;
+mod connection;
+#[cfg(feature = "deflate")]
+mod deflate;
+mod entropy;
+pub mod frame;
+pub mod handshake;
+mod message;
+mod output;
+mod payload;
+mod queue;
+mod time;
+
+#[cfg(feature = "std")]
+pub use buffer::pool::trim_pool;
+pub use config::{Config, QueuePolicy};
+pub use connection::{
+    Cause, Closed, Connection, Event, Input, Prepared, ResumeError, SendError, SuspendError,
+    Transport,
+};
+#[cfg(feature = "deflate")]
+pub use deflate::Compression;
+pub use frame::exports::{CloseCode, Role, Violation};
+pub use message::{Chunk, Message};
+pub use output::Output;
+pub use payload::{Payload, Text};
+pub use queue::SendQueue;
+#[cfg(feature = "std")]
+pub use time::Clock;
+pub use time::Time;
