@@ -76,14 +76,16 @@
 //! # assert!(answer.ends_with(b"\r\n\r\n\x81\x02hi"));
 //! # Ok::<(), io::Error>(())
 //! ```
-#![no_std]
+#![cfg_attr(not(any(feature = "std", test)), no_std)]
 #![warn(missing_docs)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
 extern crate alloc;
-#[cfg(any(feature = "std", test))]
-extern crate std;
 
+#[cfg(any(feature = "blocking", feature = "tokio"))]
+pub mod adapter;
+#[cfg(feature = "server")]
+pub mod app;
 mod buffer;
 mod config;
 mod connection;
@@ -92,11 +94,19 @@ mod deflate;
 mod entropy;
 pub mod frame;
 pub mod handshake;
+#[cfg(feature = "server")]
+pub mod hub;
 mod message;
 mod output;
 mod payload;
 mod queue;
+#[cfg(feature = "server")]
+pub mod server;
+#[cfg(feature = "server")]
+pub mod testing;
 mod time;
+#[cfg(feature = "tls")]
+pub mod tls;
 
 #[cfg(feature = "std")]
 pub use buffer::pool::trim_pool;

@@ -141,7 +141,7 @@ impl Connection {
         }
     }
 
-    pub(super) fn refuse(&mut self, error: HandshakeError, output: &mut dyn Output) {
+    pub(crate) fn refuse(&mut self, error: HandshakeError, output: &mut dyn Output) {
         if self.role == Role::Server {
             Response::from(error).write_final(self.head_only(), output);
         }

@@ -1,0 +1,92 @@
+//! A chat with its page on the same port: `cargo run --example chat --features json,deflate [ADDR]`.
+
+use keelws::app::{App, Json, JsonHandler, JsonPeer, Route};
+use keelws::handshake::Response;
+use keelws::hub::{Admission, Arrival, Audience, Result, Settings};
+use keelws::server::Server;
+use keelws::{CloseCode, Compression, Config};
+
+#[derive(serde::Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+enum Ask {
+    Say {
+        text: String,
+    },
+    Leave,
+    #[serde(other)]
+    Unknown,
+}
+
+#[derive(serde::Serialize)]
+struct Line {
+    name: String,
+    text: String,
+}
+
+#[derive(Clone)]
+struct Chat;
+
+impl JsonHandler for Chat {
+    /// The room, and the member's name.
+    type State = (String, String);
+    type In = Ask;
+    type Out = Line;
+
+    fn admit(&mut self, arrival: &mut Arrival) -> Result<Admission<Self::State>> {
+        let name = arrival.query("name")?.unwrap_or_else(|| "guest".into());
+        Ok(Admission::Accept((arrival.param("room")?, name)))
+    }
+
+    fn open(&mut self, peer: &mut JsonPeer<Line>, (room, _): &mut Self::State) -> Result {
+        peer.join(room);
+        Ok(())
+    }
+
+    fn message(
+        &mut self,
+        peer: &mut JsonPeer<Line>,
+        (room, name): &mut Self::State,
+        ask: Ask,
+    ) -> Result {
+        match ask {
+            Ask::Say { text } => {
+                peer.broadcast(Audience::room(room), &Line { name: name.clone(), text })
+            }
+            Ask::Leave => Ok(peer.close(CloseCode::new(4000), "goodbye")?),
+            Ask::Unknown => Ok(()),
+        }
+    }
+}
+
+fn app() -> Result<App> {
+    let config =
+        Config::new().with_protocols(["chat.v1"])?.with_compression(Some(Compression::new()));
+    let route =
+        Route::new("/rooms/{room}", Json::new(Chat)).with_config(config.with_max_message(64 << 10));
+    let page = Response::new(200).with_header("Content-Type", "text/html; charset=utf-8")?;
+    let page = page.with_body(include_str!("index.html"));
+    Ok(App::new()
+        .with_route(route)?
+        .with_http(move |request, _| Ok((request.path() == "/").then(|| page.clone()))))
+}
+
+fn main() -> Result {
+    let address = std::env::args().nth(1).unwrap_or("127.0.0.1:9001".into());
+    let server = Server::bind(address, Settings::new())?;
+    println!("listening on http://{}/", server.local_addr());
+    Ok(server.run(app()?)?)
+}
+
+#[test]
+fn a_line_reaches_its_room_and_no_other() -> Result {
+    use serde_json::{Value, json};
+
+    let host = keelws::testing::TestHost::new(app()?, Settings::new());
+    let mut ann = host.connect("/rooms/a?name=Ann+B")?;
+    let (mut near, mut far) = (host.connect("/rooms/a")?, host.connect("/rooms/b")?);
+    ann.send_json(&json!({"type": "say", "text": "<b>hi</b>"}));
+    assert_eq!(near.recv_json::<Value>(), Some(json!({"name": "Ann B", "text": "<b>hi</b>"})));
+    assert_eq!(far.recv(), None);
+    assert!(host.http("GET", "/", &[], b"").body().starts_with(b"<!doctype html>"));
+    Ok(())
+}

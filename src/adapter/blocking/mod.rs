@@ -1,0 +1,127 @@
+//! A connection on a blocking stream.
+//!
+//! ```
+//! use keelws::adapter::{Result, blocking as ws};
+//! use keelws::{CloseCode, Config, handshake::ClientRequest};
+//!
+//! let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+//! let url = format!("ws://{}", listener.local_addr()?);
+//! std::thread::spawn(move || -> Result {
+//!     let mut socket = ws::accept(listener.accept()?.0, &Config::new())?;
+//!     while let Some(message) = socket.recv()? {
+//!         socket.send(message)?;
+//!     }
+//!     Ok(())
+//! });
+//!
+//! let mut socket = ws::connect(&ClientRequest::new(&url)?, &Config::new())?;
+//! socket.send("hello")?;
+//! assert_eq!(socket.recv()?, Some("hello".into()));
+//! socket.close(CloseCode::NORMAL, "done")?;
+//! assert_eq!(socket.recv()?, None);
+//! # Ok::<(), keelws::adapter::Error>(())
+//! ```
+//!
+//! # When timers run
+//!
+//! There is no background thread. Timers run, and pings are answered, during a receive; timers
+//! also run while a send waits for the stream. So an application that mostly sends should do that
+//! through a [`Sender`], and keep one thread receiving. The adapter owns the stream's timeouts. On
+//! an [`Untimed`] stream, timers run only when a read or a write returns.
+
+mod driver;
+mod socket;
+mod stream;
+mod web_socket;
+
+pub use socket::Socket;
+pub use stream::{Stream, Untimed};
+pub use web_socket::{Sender, WebSocket};
+
+use super::Result;
+use super::endpoint::Endpoint;
+use crate::handshake::{ClientRequest, HandshakeError, Reply, Request, Response};
+use crate::{Config, Event};
+
+/// Accepts the request that comes on `stream`, if it suits `config`. On TCP, set `TCP_NODELAY`.
+pub fn accept<S: Stream>(stream: S, config: &Config) -> Result<WebSocket<S>> {
+    incoming(stream, config)?.accept(&Reply::new())
+}
+
+/// Reads the request that comes on `stream`, and leaves the decision to the caller. A request that
+/// does not suit `config` is refused here.
+pub fn incoming<S: Stream>(stream: S, config: &Config) -> Result<Incoming<S>> {
+    let mut socket = WebSocket::new(stream, Endpoint::server(config));
+    let error = match socket.recv_event()? {
+        Some(Event::Request(request)) => match request.check(config) {
+            Ok(()) => return Ok(Incoming { socket, request }),
+            Err(error) => error,
+        },
+        Some(Event::Http(_)) => HandshakeError::NotUpgrade,
+        _ => return Err(socket.driver.with(Endpoint::failure)),
+    };
+    socket.driver.with(|it| it.connection.refuse(error, &mut it.queue));
+    Err(socket.run_out())
+}
+
+/// Makes the handshake on a stream that is already connected, with TLS if it needs any.
+pub fn client<S: Stream>(
+    stream: S,
+    request: &ClientRequest,
+    config: &Config,
+) -> Result<WebSocket<S>> {
+    let mut socket = WebSocket::new(stream, Endpoint::client(request, config)?);
+    let event = socket.recv_event()?;
+    socket.driver.with(|endpoint| endpoint.expect_open(event))?;
+    Ok(socket.opened())
+}
+
+/// Connects to the request's URL. `wss://` needs the `tls` feature, and is verified against the
+/// system's roots. Connecting may take as long as the handshake timeout, on top of the handshake.
+pub fn connect(request: &ClientRequest, config: &Config) -> Result<WebSocket<Socket>> {
+    client(Socket::connect(request, config, None)?, request, config)
+}
+
+/// Like [`connect`], with the given TLS settings for `wss://`.
+#[cfg(feature = "tls")]
+pub fn connect_tls(
+    request: &ClientRequest,
+    config: &Config,
+    tls: std::sync::Arc<rustls::ClientConfig>,
+) -> Result<WebSocket<Socket>> {
+    client(Socket::connect(request, config, Some(tls))?, request, config)
+}
+
+/// A request that waits for a decision.
+#[derive(Debug)]
+pub struct Incoming<S: Stream> {
+    socket: WebSocket<S>,
+    request: Box<Request>,
+}
+
+impl<S: Stream> Incoming<S> {
+    /// The request.
+    pub fn request(&self) -> &Request {
+        &self.request
+    }
+
+    /// Opens the connection.
+    pub fn accept(self, reply: &Reply) -> Result<WebSocket<S>> {
+        let Self { mut socket, request } = self;
+        if socket
+            .driver
+            .with(|it| it.connection.accept(&request, reply, &mut it.queue, it.now))
+            .is_err()
+        {
+            return Err(socket.run_out());
+        }
+        socket.driver.flush()?;
+        Ok(socket.opened())
+    }
+
+    /// Sends `response` instead, and waits until the client has had the chance to read it.
+    pub fn refuse(mut self, response: &Response) {
+        self.socket.driver.with(|it| it.connection.respond(response, &mut it.queue));
+        self.socket.run_out();
+    }
+}

@@ -1,0 +1,134 @@
+//! Upgrades a request of a hyper server, over HTTP/1.1 or, by RFC 8441, over HTTP/2.
+//!
+//! Serve HTTP/1.1 with `with_upgrades()`, and HTTP/2 with `enable_connect_protocol()`.
+//!
+//! ```
+//! use hyper::{Request, Response, body::Incoming};
+//! use keelws::{Config, adapter::hyper::Upgrade};
+//!
+//! fn route(mut request: Request<Incoming>, config: &Config) -> Response<String> {
+//!     match Upgrade::new(&mut request).and_then(|upgrade| upgrade.accept(config)) {
+//!         Ok((response, pending)) => {
+//!             tokio::spawn(async move { pending.open().await?.send("hello").await });
+//!             response
+//!         }
+//!         Err(refusal) => refusal.into(),
+//!     }
+//! }
+//! ```
+
+use super::Result;
+use super::tokio::{Socket, WebSocket};
+use crate::Config;
+use crate::handshake::{Agreement, HandshakeError, Reply, Request, Response};
+use hyper::http::{Extensions, HeaderMap, Method, StatusCode, Uri, Version};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use std::io;
+
+/// A well-formed upgrade request. With the `axum` feature it is also an extractor.
+#[derive(Debug)]
+pub struct Upgrade {
+    request: Request,
+    reply: Reply,
+    stream: OnUpgrade,
+}
+
+/// A connection that opens once hyper has sent the response.
+#[derive(Debug)]
+pub struct Pending {
+    agreement: Agreement,
+    stream: OnUpgrade,
+}
+
+/// Why a request is not upgraded. It converts into the response to send.
+#[derive(Clone, Debug)]
+pub struct Refusal(Box<Response>);
+
+impl Upgrade {
+    /// Checks the form of `request`, and takes from it the right to its stream.
+    pub fn new<B>(request: &mut hyper::Request<B>) -> Result<Self, Refusal> {
+        let mut extensions = std::mem::take(request.extensions_mut());
+        let (method, uri, headers) = (request.method(), request.uri(), request.headers());
+        let upgrade = Self::from_parts(method, uri, request.version(), headers, &mut extensions);
+        *request.extensions_mut() = extensions;
+        upgrade
+    }
+
+    pub(super) fn from_parts(
+        method: &Method,
+        uri: &Uri,
+        version: Version,
+        headers: &HeaderMap,
+        extensions: &mut Extensions,
+    ) -> Result<Self, Refusal> {
+        let protocol = extensions.get::<hyper::ext::Protocol>();
+        let tunnel = protocol.is_some_and(|it| it.as_str().eq_ignore_ascii_case("websocket"));
+        let request = match version {
+            Version::HTTP_11 => Request::new(method.as_str(), &uri.to_string(), headers)?,
+            _ if tunnel && method == Method::CONNECT => {
+                Request::extended_connect(&uri.to_string(), headers)?
+            }
+            _ => return Err(HandshakeError::NotUpgrade.into()),
+        };
+        request.check_form()?;
+        let unable = || Refusal(Box::new(Response::text(500, "this server cannot upgrade\n")));
+        Ok(Self { request, reply: Reply::new(), stream: extensions.remove().ok_or_else(unable)? })
+    }
+
+    /// The request.
+    pub fn request(&self) -> &Request {
+        &self.request
+    }
+
+    /// What the response will carry: extra headers, and a choice of subprotocol.
+    pub fn reply(&mut self) -> &mut Reply {
+        &mut self.reply
+    }
+
+    /// Checks the origin and negotiates. Return the response to hyper, and open the connection in
+    /// another task.
+    pub fn accept(self, config: &Config) -> Result<(hyper::Response<String>, Pending), Refusal> {
+        let (response, agreement) = self.request.accept(config, &self.reply)?;
+        Ok((convert(&response), Pending { agreement, stream: self.stream }))
+    }
+}
+
+impl Pending {
+    /// Waits for hyper to hand the stream over.
+    pub async fn open(self) -> Result<WebSocket<Socket>> {
+        let stream = TokioIo::new(self.stream.await.map_err(io::Error::other)?);
+        Ok(WebSocket::open(Socket(Box::new(stream)), self.agreement, &[]))
+    }
+}
+
+impl From<HandshakeError> for Refusal {
+    fn from(error: HandshakeError) -> Self {
+        Self(Box::new(error.into()))
+    }
+}
+
+impl From<Refusal> for hyper::Response<String> {
+    fn from(refusal: Refusal) -> Self {
+        convert(&refusal.0)
+    }
+}
+
+impl std::fmt::Display for Refusal {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(String::from_utf8_lossy(self.0.body()).trim_end())
+    }
+}
+
+impl std::error::Error for Refusal {}
+
+fn convert(response: &Response) -> hyper::Response<String> {
+    let builder = hyper::Response::builder().status(response.status());
+    let builder =
+        response.headers().iter().fold(builder, |it, (name, value)| it.header(name, value));
+    builder.body(String::from_utf8_lossy(response.body()).into()).unwrap_or_else(|error| {
+        let mut response = hyper::Response::new(error.to_string());
+        *response.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;
+        response
+    })
+}

@@ -1,0 +1,79 @@
+//! One connection on a stream. Each adapter is a thin host behind the feature of its name, and
+//! has the engine's timers, limits and compression.
+
+#[cfg(feature = "axum")]
+pub mod axum;
+#[cfg(feature = "blocking")]
+pub mod blocking;
+mod endpoint;
+#[cfg(feature = "hyper")]
+pub mod hyper;
+#[cfg(feature = "tokio")]
+pub mod tokio;
+
+use crate::handshake::InvalidInput;
+use crate::{Closed, SendError};
+use std::{fmt, io};
+
+/// What an adapter's methods return.
+pub type Result<T = (), E = Error> = std::result::Result<T, E>;
+
+/// Why an adapter's call failed.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Error {
+    /// The connection ended without a closing handshake, or never opened.
+    Closed(Closed),
+    /// The stream failed.
+    Io(io::Error),
+    /// The engine refused a command.
+    Send(SendError),
+    /// A value cannot go into a handshake.
+    Input(InvalidInput),
+}
+
+impl Error {
+    fn inner(&self) -> &(dyn std::error::Error + 'static) {
+        match self {
+            Self::Closed(closed) => closed,
+            Self::Io(error) => error,
+            Self::Send(error) => error,
+            Self::Input(error) => error,
+        }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self.inner(), f)
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.inner().source()
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+impl From<SendError> for Error {
+    fn from(error: SendError) -> Self {
+        Self::Send(error)
+    }
+}
+
+impl From<InvalidInput> for Error {
+    fn from(error: InvalidInput) -> Self {
+        Self::Input(error)
+    }
+}
+
+#[cfg(not(feature = "tls"))]
+fn no_tls() -> io::Error {
+    io::Error::new(io::ErrorKind::Unsupported, "wss:// needs the `tls` feature of keelws")
+}

@@ -1,0 +1,130 @@
+//! A connection on any `AsyncRead + AsyncWrite`.
+//!
+//! ```
+//! use keelws::adapter::{Result, tokio as ws};
+//! use keelws::{CloseCode, Config, handshake::ClientRequest};
+//!
+//! async fn echo(stream: tokio::io::DuplexStream) -> Result {
+//!     let mut socket = ws::accept(stream, &Config::new()).await?;
+//!     while let Some(message) = socket.recv().await? {
+//!         socket.feed(message).await?; // written when `recv` runs out of input
+//!     }
+//!     Ok(())
+//! }
+//!
+//! # #[tokio::main(flavor = "current_thread")] async fn main() -> Result {
+//! let (near, far) = tokio::io::duplex(4096);
+//! tokio::spawn(echo(far));
+//! let mut socket = ws::client(near, &ClientRequest::new("ws://example.com")?, &Config::new()).await?;
+//! socket.send("hello").await?;
+//! assert_eq!(socket.recv().await?, Some("hello".into()));
+//! socket.close(CloseCode::NORMAL, "done").await?;
+//! assert_eq!(socket.recv().await?, None);
+//! # Ok(()) }
+//! ```
+//!
+//! # When timers run
+//!
+//! There is no background task. Timers run, and pings are answered, while a receive is pending;
+//! timers also run while a send waits for the stream. So an application that only sends should
+//! [split](WebSocket::split) and keep the receiving half polled. The runtime needs its time driver.
+
+mod driver;
+mod socket;
+mod split;
+mod web_socket;
+
+pub use socket::Socket;
+pub use split::{Receiver, Sender};
+pub use web_socket::WebSocket;
+
+use super::Result;
+use super::endpoint::Endpoint;
+use crate::handshake::{ClientRequest, HandshakeError, Reply, Request, Response};
+use crate::{Config, Event};
+use tokio::io::{AsyncRead, AsyncWrite};
+
+/// A stream that can carry a connection.
+pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Stream for S {}
+
+/// Accepts the request that comes on `stream`, if it suits `config`. On TCP, set `TCP_NODELAY`.
+pub async fn accept<S: Stream>(stream: S, config: &Config) -> Result<WebSocket<S>> {
+    incoming(stream, config).await?.accept(&Reply::new()).await
+}
+
+/// Reads the request that comes on `stream`, and leaves the decision to the caller. A request that
+/// does not suit `config` is refused here.
+pub async fn incoming<S: Stream>(stream: S, config: &Config) -> Result<Incoming<S>> {
+    let mut socket = WebSocket::new(stream, Endpoint::server(config));
+    let error = match socket.recv_event().await {
+        Some(Event::Request(request)) => match request.check(config) {
+            Ok(()) => return Ok(Incoming { socket, request }),
+            Err(error) => error,
+        },
+        Some(Event::Http(_)) => HandshakeError::NotUpgrade,
+        _ => return Err(socket.0.endpoint.failure()),
+    };
+    let endpoint = &mut socket.0.endpoint;
+    endpoint.connection.refuse(error, &mut endpoint.queue);
+    Err(socket.run_out().await)
+}
+
+/// Makes the handshake on a stream that is already connected, with TLS if it needs any.
+pub async fn client<S: Stream>(
+    stream: S,
+    request: &ClientRequest,
+    config: &Config,
+) -> Result<WebSocket<S>> {
+    let mut socket = WebSocket::new(stream, Endpoint::client(request, config)?);
+    let event = socket.recv_event().await;
+    socket.0.endpoint.expect_open(event).map(|()| socket)
+}
+
+/// Connects to the request's URL. `wss://` needs the `tls` feature, and is verified against the
+/// system's roots. Connecting may take as long as the handshake timeout, on top of the handshake.
+pub async fn connect(request: &ClientRequest, config: &Config) -> Result<WebSocket<Socket>> {
+    let socket = Socket::connect(request, config, Default::default()).await?;
+    client(socket, request, config).await
+}
+
+/// Like [`connect`], with the given TLS settings for `wss://`.
+#[cfg(feature = "tls")]
+pub async fn connect_tls(
+    request: &ClientRequest,
+    config: &Config,
+    tls: std::sync::Arc<rustls::ClientConfig>,
+) -> Result<WebSocket<Socket>> {
+    client(Socket::connect(request, config, Some(tls)).await?, request, config).await
+}
+
+/// A request that waits for a decision.
+#[derive(Debug)]
+pub struct Incoming<S: Stream> {
+    socket: WebSocket<S>,
+    request: Box<Request>,
+}
+
+impl<S: Stream> Incoming<S> {
+    /// The request.
+    pub fn request(&self) -> &Request {
+        &self.request
+    }
+
+    /// Opens the connection.
+    pub async fn accept(mut self, reply: &Reply) -> Result<WebSocket<S>> {
+        let Endpoint { connection, queue, now, .. } = self.socket.0.timed();
+        if connection.accept(&self.request, reply, queue, *now).is_err() {
+            return Err(self.socket.run_out().await);
+        }
+        self.socket.flush().await.map(|()| self.socket)
+    }
+
+    /// Sends `response` instead, and waits until the client has had the chance to read it.
+    pub async fn refuse(mut self, response: &Response) {
+        let endpoint = &mut self.socket.0.endpoint;
+        endpoint.connection.respond(response, &mut endpoint.queue);
+        self.socket.run_out().await;
+    }
+}

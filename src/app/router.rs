@@ -1,0 +1,162 @@
+//! A handler that hands each connection to one of several routes.
+
+use super::Route;
+use crate::handshake::{HandshakeError, Request, Response};
+use crate::hub::{Admission, Arrival, Error, Handle, Handler, Peer, Result};
+use crate::{Chunk, Closed, Message};
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+
+type Hook = dyn Fn(&Request, &Handle) -> Result<Option<Response>> + Send + Sync;
+
+/// Routes, and a hook for plain HTTP. It is a [`Handler`], to give to a server or a test host.
+///
+/// Before any guard runs, a path with no route gets 404, plain HTTP on a route 426, a parameter
+/// that is not UTF-8 400, a wrong origin 403, and a missing required subprotocol 400.
+#[derive(Clone)]
+pub struct App {
+    router: matchit::Router<usize>,
+    routes: Vec<Route>,
+    hook: Option<Arc<Hook>>,
+    max_http_body: usize,
+}
+
+/// What an [`App`] keeps for each connection: its route, and that route's own state.
+#[derive(Debug)]
+pub struct RouteState {
+    route: usize,
+    state: Box<dyn Any>,
+}
+
+/// The route that an arrival has matched.
+struct Matched(usize);
+
+/// A pattern is malformed, or conflicts with an earlier one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RouteError(String);
+
+impl App {
+    /// An app with no routes.
+    pub fn new() -> Self {
+        Self {
+            router: matchit::Router::new(),
+            routes: Vec::new(),
+            hook: None,
+            max_http_body: 64 << 10,
+        }
+    }
+
+    /// Adds a route. Where two could match, a fixed segment wins over a parameter.
+    pub fn with_route(mut self, route: Route) -> Result<Self, RouteError> {
+        let pattern = route.pattern();
+        let refuse = |why: &dyn fmt::Display| RouteError(format!("route `{pattern}`: {why}"));
+        if !pattern.starts_with('/') {
+            return Err(refuse(&"it must start with a slash"));
+        }
+        self.router.insert(pattern, self.routes.len()).map_err(|error| refuse(&error))?;
+        self.routes.push(route);
+        Ok(self)
+    }
+
+    /// Answers plain HTTP requests, one for each connection. With `Ok(None)` the answer is 426 on
+    /// a route's path, and 404 elsewhere. The hook runs on the event loop, so it must not block.
+    ///
+    /// Origins are not checked for it: a hook that changes anything must authenticate its caller.
+    pub fn with_http(
+        self,
+        hook: impl Fn(&Request, &Handle) -> Result<Option<Response>> + Send + Sync + 'static,
+    ) -> Self {
+        Self { hook: Some(Arc::new(hook)), ..self }
+    }
+
+    /// The largest body of a plain HTTP request; a larger one gets 413. The default is 64 KiB.
+    pub fn with_max_http_body(self, bytes: usize) -> Self {
+        Self { max_http_body: bytes, ..self }
+    }
+
+    /// The routes, in the order in which they were added.
+    pub fn routes(&self) -> impl Iterator<Item = &Route> {
+        self.routes.iter()
+    }
+}
+
+fn not_found() -> Response {
+    Response::text(404, "no such path\n")
+}
+
+/// Implements the methods that borrow a connection's state, by calling those of another handler.
+macro_rules! forward {
+    (|$this:ident, $state:ident| $inner:expr) => {
+        $crate::app::router::forward!(|$this, $state| $inner;
+            open(), message(message: Message), chunk(chunk: Chunk), ping(payload: &[u8]),
+            pong(payload: &[u8]), drained(), timer(token: u64), error(error: Error));
+    };
+    (|$this:ident, $state:ident| $inner:expr; $($method:ident($($name:ident: $type:ty)?)),*) => {$(
+        fn $method(&mut self, peer: &mut Peer, $state: &mut Self::State $(, $name: $type)?) -> Result {
+            let $this = self;
+            let (handler, state) = $inner;
+            handler.$method(peer, state $(, $name)?)
+        }
+    )*};
+}
+pub(super) use forward;
+
+impl Handler for App {
+    type State = RouteState;
+
+    fn route(&mut self, arrival: &mut Arrival) -> Result<(), Response> {
+        let path = arrival.request().path().to_owned();
+        let found = self.router.at(&path).map_err(|_| not_found())?;
+        let route = &self.routes[*found.value];
+        arrival.set_route(route.pattern.clone(), found.params.iter())?;
+        if let Some(config) = route.config() {
+            arrival.set_config(config.clone());
+        }
+        arrival.insert(Matched(*found.value));
+        Ok(())
+    }
+
+    fn admit(&mut self, arrival: &mut Arrival) -> Result<Admission<RouteState>> {
+        let &Matched(route) = arrival.get().ok_or("`App::route` was not called")?;
+        Ok(self.routes[route].admit(arrival)?.map(|state| RouteState { route, state }))
+    }
+
+    fn closed(&mut self, peer: &mut Peer, routed: RouteState, closed: &Closed) -> Result {
+        self.routes[routed.route].handler.closed(peer, routed.state, closed)
+    }
+
+    fn max_http_body(&self) -> Option<usize> {
+        Some(self.max_http_body)
+    }
+
+    fn http(&mut self, request: &Request, handle: &Handle) -> Result<Response> {
+        let answer = self.hook.as_ref().map_or(Ok(None), |hook| hook(request, handle))?;
+        Ok(answer.unwrap_or_else(|| match self.router.at(request.path()) {
+            Ok(_) => HandshakeError::NotUpgrade.into(),
+            Err(_) => not_found(),
+        }))
+    }
+
+    forward!(|this, routed| (&mut this.routes[routed.route].handler, &mut routed.state));
+}
+
+impl Default for App {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for App {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("App").field("routes", &self.routes).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Display for RouteError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for RouteError {}

@@ -1,0 +1,173 @@
+//! The flags. They are a contract: none may be removed or change its meaning.
+
+use clap::{Args, Parser, Subcommand};
+use keelws::app::{Redis, RedisOptions};
+use keelws::handshake::Origins;
+use keelws::hub::{Result, Settings};
+use keelws::{Compression, Config};
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// WebSocket servers and a client, on the keelws engine.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "\
+Examples:
+  keelws echo
+  keelws relay --listen 0.0.0.0:9001 --threads 4
+  echo hello | keelws connect ws://127.0.0.1:9001
+
+RUST_LOG=debug logs how each connection ends."
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Send each message back, on any path and from any origin
+    #[command(after_help = "\
+Examples:
+  keelws echo --listen 0.0.0.0:8080 --max-message 1MiB --heartbeat 5s
+  keelws echo --origin https://example.com --protocol chat.v1
+  keelws echo --tls-cert chain.pem --tls-key key.pem")]
+    Echo(Serve),
+    /// Send each message on /rooms/{room} to that room's other members
+    #[command(after_help = "\
+Examples:
+  keelws relay --threads 4 --origin https://example.com
+  keelws relay --redis redis://127.0.0.1:6379")]
+    Relay(Relay),
+    /// Send each line of standard input, and print what arrives
+    #[command(after_help = "\
+Examples:
+  echo hello | keelws connect ws://127.0.0.1:9001
+  keelws connect wss://localhost:9001/feed --ca ca.pem --header 'Authorization: Bearer 123'")]
+    Connect(Connect),
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// The address to listen on; port 0 picks a free one
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9001")]
+    pub listen: String,
+    /// How many event loops to run
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=256))]
+    threads: u16,
+    /// The largest message, in or out
+    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = size)]
+    max_message: usize,
+    /// How much may wait for one client before it is closed with 1013
+    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = size)]
+    max_send_queue: usize,
+    /// Ping a client after this much silence; 0 never does
+    #[arg(long, value_name = "TIME", default_value = "20s", value_parser = humantime::parse_duration)]
+    heartbeat: Duration,
+    /// Close a client with 1001 after this much silence; 0 never does
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = humantime::parse_duration)]
+    idle_timeout: Duration,
+    /// How long the opening handshake may take
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = positive)]
+    handshake_timeout: Duration,
+    /// How long closing may take
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = positive)]
+    close_timeout: Duration,
+    /// Allow browsers only on this origin; repeatable [default: any for echo, the same host for relay]
+    #[arg(long, value_name = "ORIGIN")]
+    origin: Vec<String>,
+    /// Speak this subprotocol if a client offers it; repeatable
+    #[arg(long, value_name = "NAME")]
+    protocol: Vec<String>,
+    /// Decline permessage-deflate
+    #[arg(long)]
+    no_compression: bool,
+    /// Serve wss:// with this certificate chain (PEM)
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+    /// The certificate's private key (PEM)
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Relay {
+    #[command(flatten)]
+    pub serve: Serve,
+    #[command(flatten)]
+    pub redis: RedisArgs,
+}
+
+#[derive(Args)]
+pub struct RedisArgs {
+    /// Share rooms with other servers through this Redis: redis://[:PASSWORD@]HOST[:PORT]
+    #[arg(long, value_name = "URL")]
+    redis: Option<String>,
+    /// What the names of the Redis channels start with
+    #[arg(long, value_name = "PREFIX", default_value = "keelws:", requires = "redis")]
+    redis_prefix: String,
+}
+
+#[derive(Args)]
+pub struct Connect {
+    /// A ws:// or wss:// URL
+    pub url: String,
+    /// Send this header; repeatable
+    #[arg(long, value_name = "NAME: VALUE")]
+    pub header: Vec<String>,
+    /// Offer this subprotocol; repeatable
+    #[arg(long, value_name = "NAME")]
+    pub protocol: Vec<String>,
+    /// Trust these certificates (PEM) instead of the system's
+    #[arg(long, value_name = "FILE")]
+    pub ca: Option<PathBuf>,
+    /// Do not offer permessage-deflate
+    #[arg(long)]
+    pub no_compression: bool,
+}
+
+impl Serve {
+    pub fn settings(&self, mut origins: Origins) -> Result<Settings> {
+        if !self.origin.is_empty() {
+            origins = Origins::only(&self.origin).map_err(|error| format!("--origin: {error}"))?;
+        }
+        let unless_zero = |time: Duration| (!time.is_zero()).then_some(time);
+        let config = base_config(&self.protocol, self.no_compression)?
+            .with_max_message(self.max_message)
+            .with_max_send_queue(self.max_send_queue)
+            .with_heartbeat(unless_zero(self.heartbeat))
+            .with_idle_timeout(unless_zero(self.idle_timeout))
+            .with_handshake_timeout(self.handshake_timeout)
+            .with_close_timeout(self.close_timeout)
+            .with_origins(origins);
+        Ok(Settings::new().with_config(config).with_threads(self.threads.into()))
+    }
+}
+
+impl RedisArgs {
+    pub fn apply(&self, settings: Settings) -> Result<Settings> {
+        let Some(url) = &self.redis else { return Ok(settings) };
+        let options = RedisOptions::new().with_prefix(&self.redis_prefix);
+        Ok(settings.with_backplane(Redis::connect(url, options)?))
+    }
+}
+
+pub fn base_config(protocols: &[String], no_compression: bool) -> Result<Config> {
+    let config = Config::new().with_compression((!no_compression).then(Compression::new));
+    Ok(config.with_protocols(protocols).map_err(|error| format!("--protocol: {error}"))?)
+}
+
+fn size(text: &str) -> Result<usize, &'static str> {
+    let bytes = parse_size::parse_size(text).ok().and_then(|bytes| bytes.try_into().ok());
+    bytes.ok_or("expected a size such as 1000 or 16MiB")
+}
+
+fn positive(text: &str) -> Result<Duration> {
+    let time = humantime::parse_duration(text)?;
+    if time.is_zero() {
+        Err("expected a time above zero, such as 400ms or 20s".into())
+    } else {
+        Ok(time)
+    }
+}

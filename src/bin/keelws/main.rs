@@ -1,0 +1,39 @@
+//! The `keelws` command, on the library's public API alone.
+
+mod args;
+mod connect;
+mod handlers;
+mod serve;
+
+use args::{Cli, Command};
+use clap::Parser;
+use keelws::app::{App, Route};
+use keelws::handshake::Origins;
+use keelws::hub::Result;
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("info")).init();
+    match run(command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("keelws: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command) -> Result {
+    match command {
+        Command::Echo(args) => {
+            serve::run(&args, args.settings(Origins::any())?, "/", handlers::Echo)
+        }
+        Command::Relay(args) => {
+            let settings = args.redis.apply(args.serve.settings(Origins::same_host())?)?;
+            let app = App::new().with_route(Route::new("/rooms/{room}", handlers::Relay))?;
+            serve::run(&args.serve, settings, "/rooms/{room}", app)
+        }
+        Command::Connect(args) => connect::run(&args),
+    }
+}

@@ -1,0 +1,235 @@
+//! A request that waits for the application's decision.
+
+use super::mailbox::Command;
+use super::{ConnectionId, Handle};
+use crate::handshake::{Reply, Request, Response};
+use crate::{CloseCode, Config};
+use percent_encoding::percent_decode_str;
+use std::any::Any;
+use std::fmt;
+use std::net::SocketAddr;
+use std::str::FromStr;
+use std::sync::Arc;
+
+/// The decision on an [`Arrival`].
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Admission<S> {
+    /// Open the connection, with this state. From a guard: go on to the next.
+    Accept(S),
+    /// Send this response instead of the 101.
+    Refuse(Response),
+    /// Send the 101 and then a Close. A browser's script can see that, but not an HTTP status.
+    Close(CloseCode, String),
+    /// Wait for the [`Ticket`] from [`Arrival::defer`]. At the handshake timeout, answer 503.
+    Defer,
+}
+
+impl<S> Admission<S> {
+    /// Changes the state of an `Accept`, for a handler that wraps another.
+    pub fn map<T>(self, change: impl FnOnce(S) -> T) -> Admission<T> {
+        self.accepted().map_or_else(|other| other, |state| Admission::Accept(change(state)))
+    }
+
+    /// The state of an `Accept`, or else the same decision for any type of state.
+    pub fn accepted<T>(self) -> Result<S, Admission<T>> {
+        match self {
+            Self::Accept(state) => Ok(state),
+            Self::Refuse(response) => Err(Admission::Refuse(response)),
+            Self::Close(code, reason) => Err(Admission::Close(code, reason)),
+            Self::Defer => Err(Admission::Defer),
+        }
+    }
+}
+
+/// An upgrade request, with what is known about it so far.
+pub struct Arrival {
+    pub(super) id: ConnectionId,
+    pub(super) address: SocketAddr,
+    pub(super) request: Box<Request>,
+    pub(super) reply: Reply,
+    pub(super) config: Config,
+    pub(super) route: Option<Arc<str>>,
+    pub(super) params: Vec<(String, String)>,
+    pub(super) values: Vec<Box<dyn Any + Send>>,
+    pub(super) handle: Handle,
+}
+
+impl Arrival {
+    /// The id that the connection will have.
+    pub fn id(&self) -> ConnectionId {
+        self.id
+    }
+
+    /// The address of the transport's other end.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The request.
+    pub fn request(&self) -> &Request {
+        &self.request
+    }
+
+    /// What the 101 will carry: extra headers, and a choice of subprotocol.
+    pub fn reply(&mut self) -> &mut Reply {
+        &mut self.reply
+    }
+
+    /// The server's handle.
+    pub fn handle(&self) -> &Handle {
+        &self.handle
+    }
+
+    /// The pattern of the route that matched.
+    pub fn route(&self) -> Option<&str> {
+        self.route.as_deref()
+    }
+
+    /// A parameter of the route, percent-decoded and parsed. Returned with `?`, the error is a 400.
+    pub fn param<T: FromStr>(&self, name: &str) -> Result<T, BadValue> {
+        let value = self.params.iter().find(|(known, _)| known == name);
+        value.and_then(|(_, value)| value.parse().ok()).ok_or_else(|| BadValue(name.into()))
+    }
+
+    /// The first value of `name` in the query, decoded as a form's and parsed. Returned with `?`,
+    /// the error is a 400.
+    pub fn query<T: FromStr>(&self, name: &str) -> Result<Option<T>, BadValue> {
+        let decode = |text: &str| decode(&text.replace('+', " "));
+        let pairs = self.request.query().unwrap_or_default().split('&');
+        let mut pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        let Some((_, value)) = pairs.find(|(key, _)| decode(key).as_deref() == Some(name)) else {
+            return Ok(None);
+        };
+        let parsed = decode(value).and_then(|value| value.parse().ok());
+        parsed.map(Some).ok_or_else(|| BadValue(name.into()))
+    }
+
+    /// Leaves a value, such as an identity, for later guards and the handler. It replaces any
+    /// other of its type.
+    pub fn insert<T: Any + Send>(&mut self, value: T) {
+        self.insert_boxed(Box::new(value));
+    }
+
+    pub(super) fn insert_boxed(&mut self, value: Box<dyn Any + Send>) {
+        self.values.retain(|known| (**known).type_id() != (*value).type_id());
+        self.values.push(value);
+    }
+
+    /// The value of this type that was left here.
+    pub fn get<T: Any>(&self) -> Option<&T> {
+        self.values.iter().find_map(|value| value.downcast_ref())
+    }
+
+    /// Removes the value of this type that was left here.
+    pub fn take<T: Any>(&mut self) -> Option<T> {
+        let at = self.values.iter().position(|value| value.is::<T>())?;
+        self.values.swap_remove(at).downcast().ok().map(|value| *value)
+    }
+
+    /// A ticket with which another thread can decide. Return [`Admission::Defer`] after this.
+    pub fn defer(&self) -> Ticket {
+        Ticket { id: self.id, handle: Some(self.handle.clone()) }
+    }
+
+    /// For routers: names the route, and its parameters as they stand in the path.
+    pub fn set_route<'p>(
+        &mut self,
+        pattern: Arc<str>,
+        params: impl IntoIterator<Item = (&'p str, &'p str)>,
+    ) -> Result<(), BadValue> {
+        let decoded = params.into_iter().map(|(name, value)| match decode(value) {
+            Some(value) => Ok((name.into(), value)),
+            None => Err(BadValue(name.into())),
+        });
+        self.params = decoded.collect::<Result<_, _>>()?;
+        self.route = Some(pattern);
+        Ok(())
+    }
+
+    /// The settings that the connection will have.
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// Gives the connection other settings than the server's.
+    pub fn set_config(&mut self, config: Config) {
+        self.config = config;
+    }
+}
+
+fn decode(text: &str) -> Option<String> {
+    percent_decode_str(text).decode_utf8().ok().map(String::from)
+}
+
+impl fmt::Debug for Arrival {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Arrival");
+        fields.field("id", &self.id).field("path", &self.request.path()).finish_non_exhaustive()
+    }
+}
+
+/// The right to decide on a deferred request, from any thread. Dropping it refuses with 500.
+#[derive(Debug)]
+pub struct Ticket {
+    id: ConnectionId,
+    handle: Option<Handle>,
+}
+
+pub(super) enum Answer {
+    Resume(Box<dyn Any + Send>),
+    Refuse(Response),
+    Close(CloseCode, String),
+}
+
+impl Ticket {
+    /// [Inserts](Arrival::insert) `value` and goes on: with the next guard, or, if the handler
+    /// deferred, with another call of its [`admit`](super::Handler::admit).
+    pub fn resume(mut self, value: impl Any + Send) {
+        self.answer(Answer::Resume(Box::new(value)));
+    }
+
+    /// As [`Admission::Refuse`].
+    pub fn refuse(mut self, response: Response) {
+        self.answer(Answer::Refuse(response));
+    }
+
+    /// As [`Admission::Close`].
+    pub fn close(mut self, code: CloseCode, reason: impl Into<String>) {
+        self.answer(Answer::Close(code, reason.into()));
+    }
+
+    /// A full mailbox takes it too, since there is only one for each waiting request.
+    fn answer(&mut self, answer: Answer) {
+        if let Some(handle) = self.handle.take() {
+            handle.0.threads[self.id.thread()].mailbox.push(Command::Answer(self.id, answer));
+        }
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        if self.handle.is_some() {
+            self.answer(Answer::Refuse(Response::text(500, "the request was not decided\n")));
+        }
+    }
+}
+
+/// A parameter of the path or the query is missing, is not UTF-8, or does not parse.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BadValue(String);
+
+impl fmt::Display for BadValue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "bad value for `{}`", self.0)
+    }
+}
+
+impl std::error::Error for BadValue {}
+
+/// A 400 that names the parameter.
+impl From<BadValue> for Response {
+    fn from(error: BadValue) -> Self {
+        Self::text(400, format!("{error}\n"))
+    }
+}

@@ -1,0 +1,117 @@
+//! Who gets a broadcast.
+
+use super::links::Extra;
+use super::{Client, ConnectionId};
+use std::any::Any;
+use std::borrow::Cow;
+use std::fmt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+type Filter = dyn Fn(&Member<'_>) -> bool + Send + Sync;
+
+/// The connections that a broadcast is for.
+#[derive(Clone)]
+pub struct Audience<'a> {
+    pub(super) room: Option<Cow<'a, str>>,
+    pub(super) except: Option<ConnectionId>,
+    pub(super) filter: Option<Arc<Filter>>,
+    pub(super) report: Option<Arc<Report>>,
+}
+
+impl<'a> Audience<'a> {
+    /// Every open connection.
+    pub fn everyone() -> Self {
+        Self { room: None, except: None, filter: None, report: None }
+    }
+
+    /// The members of a room.
+    pub fn room(name: &'a str) -> Self {
+        Self { room: Some(name.into()), ..Self::everyone() }
+    }
+
+    /// Leaves one connection out, usually the sender.
+    pub fn except(self, id: ConnectionId) -> Self {
+        Self { except: Some(id), ..self }
+    }
+
+    /// Keeps only those for which `keep` holds, on top of any earlier filter. It runs on each
+    /// member's thread. Such a broadcast stays on this node: no backplane can carry a predicate.
+    pub fn filter(self, keep: impl Fn(&Member<'_>) -> bool + Send + Sync + 'static) -> Self {
+        let earlier = self.filter;
+        let both = move |it: &Member<'_>| earlier.as_ref().is_none_or(|also| also(it)) && keep(it);
+        Self { filter: Some(Arc::new(both)), ..self }
+    }
+
+    /// Calls `report` with the number of this node's connections that queued the message, on the
+    /// thread that finishes with it last. On a server with one thread, a handler's report comes
+    /// before its `broadcast` returns.
+    pub fn report(self, report: impl FnOnce(usize) + Send + 'static) -> Self {
+        let report =
+            Report { reached: AtomicUsize::new(0), call: Mutex::new(Some(Box::new(report))) };
+        Self { report: Some(Arc::new(report)), ..self }
+    }
+
+    pub(super) fn to_static(&self) -> Audience<'static> {
+        let Self { room, except, filter, report } = self.clone();
+        Audience { room: room.map(|room| room.into_owned().into()), except, filter, report }
+    }
+}
+
+impl fmt::Debug for Audience<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Audience");
+        fields.field("room", &self.room).field("except", &self.except).finish_non_exhaustive()
+    }
+}
+
+type Call = dyn FnOnce(usize) + Send;
+
+pub(super) struct Report {
+    pub reached: AtomicUsize,
+    call: Mutex<Option<Box<Call>>>,
+}
+
+impl Drop for Report {
+    fn drop(&mut self) {
+        if let Ok(Some(call)) = self.call.get_mut().map(Option::take) {
+            let reached = self.reached.load(Relaxed);
+            let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| call(reached)));
+        }
+    }
+}
+
+/// A connection, as a [filter](Audience::filter) sees it.
+pub struct Member<'a> {
+    pub(super) id: ConnectionId,
+    pub(super) protocol: Option<&'a str>,
+    pub(super) extra: Option<&'a Extra>,
+}
+
+impl Member<'_> {
+    /// Its id.
+    pub fn id(&self) -> ConnectionId {
+        self.id
+    }
+
+    /// Its subprotocol.
+    pub fn protocol(&self) -> Option<&str> {
+        self.protocol
+    }
+
+    /// What [`Peer::set_tag`](super::Peer::set_tag) left on it, if that is of this type.
+    pub fn tag<T: Any>(&self) -> Option<&T> {
+        self.extra?.tag.as_ref()?.downcast_ref()
+    }
+
+    /// Its entry in the [list of clients](super::Handle::clients), if the server keeps one.
+    pub fn client(&self) -> Option<&Client> {
+        self.extra?.client.as_ref()
+    }
+}
+
+impl fmt::Debug for Member<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Member").field("id", &self.id).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,143 @@
+//! The application's side of the hub.
+
+use super::{Admission, Arrival, ConnectionId, Handle, Peer};
+use crate::handshake::{HandshakeError, Request, Response};
+use crate::{Chunk, Closed, Message};
+use std::any::Any;
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+/// Any error of a handler.
+pub type Error = Box<dyn std::error::Error + Send + Sync>;
+
+/// What a handler's methods return.
+pub type Result<T = (), E = Error> = std::result::Result<T, E>;
+
+/// What a server does with its connections.
+///
+/// Each thread has its own clone, and calls it for one connection at a time, so a method must not
+/// block. An error or a panic closes that connection alone with 1011, or refuses it with 500, and
+/// goes to the [observer](super::Settings::with_observer). A
+/// [`SendError::NotOpen`](crate::SendError::NotOpen) is no fault, and is ignored.
+#[allow(unused_variables)]
+pub trait Handler {
+    /// What the handler keeps for each connection.
+    type State;
+
+    /// Decides on a request whose origin and subprotocols suit the settings.
+    fn admit(&mut self, arrival: &mut Arrival) -> Result<Admission<Self::State>>;
+
+    /// A whole message came.
+    fn message(&mut self, peer: &mut Peer, state: &mut Self::State, message: Message) -> Result;
+
+    /// The connection has opened. [`closed`](Self::closed) will follow, exactly once.
+    fn open(&mut self, peer: &mut Peer, state: &mut Self::State) -> Result {
+        Ok(())
+    }
+
+    /// A piece of a message came, after [`Peer::set_streaming`].
+    fn chunk(&mut self, peer: &mut Peer, state: &mut Self::State, chunk: Chunk) -> Result {
+        Err("a handler that turns streaming on must implement `chunk`".into())
+    }
+
+    /// A ping came, and has been answered.
+    fn ping(&mut self, peer: &mut Peer, state: &mut Self::State, payload: &[u8]) -> Result {
+        Ok(())
+    }
+
+    /// A pong came.
+    fn pong(&mut self, peer: &mut Peer, state: &mut Self::State, payload: &[u8]) -> Result {
+        Ok(())
+    }
+
+    /// The send queue is empty, after a send found it full or after [`Peer::request_drained`].
+    fn drained(&mut self, peer: &mut Peer, state: &mut Self::State) -> Result {
+        Ok(())
+    }
+
+    /// A timer from [`Peer::set_timer`] is due.
+    fn timer(&mut self, peer: &mut Peer, state: &mut Self::State, token: u64) -> Result {
+        Ok(())
+    }
+
+    /// Another method returned `error`. Return `Ok` to carry on, perhaps after a reply.
+    fn error(&mut self, peer: &mut Peer, state: &mut Self::State, error: Error) -> Result {
+        Err(error)
+    }
+
+    /// The connection has ended. It leaves its rooms after this call, and can still broadcast.
+    fn closed(&mut self, peer: &mut Peer, state: Self::State, closed: &Closed) -> Result {
+        Ok(())
+    }
+
+    /// Looks at a request before its origin is checked, to [set its route](Arrival::set_route) or
+    /// to refuse it. [`App`](crate::app::App) implements this.
+    fn route(&mut self, arrival: &mut Arrival) -> Result<(), Response> {
+        Ok(())
+    }
+
+    /// The largest body that [`http`](Self::http) takes, or `None` to leave it to the settings,
+    /// which by default answer all plain HTTP with 426. Asked once, at the start.
+    fn max_http_body(&self) -> Option<usize> {
+        None
+    }
+
+    /// Answers a plain HTTP request, after which the connection is closed.
+    fn http(&mut self, request: &Request, handle: &Handle) -> Result<Response> {
+        Ok(HandshakeError::NotUpgrade.into())
+    }
+}
+
+/// An error or a panic of the application, as the observer sees it.
+#[derive(Debug)]
+pub struct Fault {
+    pub(super) id: ConnectionId,
+    pub(super) failure: Failure,
+}
+
+#[derive(Debug)]
+pub(super) struct Failure {
+    pub error: Error,
+    pub panicked: bool,
+}
+
+impl Fault {
+    /// The connection that was being served.
+    pub fn id(&self) -> ConnectionId {
+        self.id
+    }
+
+    /// The error, or the message of the panic.
+    pub fn error(&self) -> &(dyn std::error::Error + Send + Sync + 'static) {
+        &*self.failure.error
+    }
+
+    /// Whether it was a panic.
+    pub fn is_panic(&self) -> bool {
+        self.failure.panicked
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let verb = if self.is_panic() { "panicked" } else { "failed" };
+        write!(f, "the handler of connection {} {verb}: {}", self.id, self.error())
+    }
+}
+
+/// Runs the application's code.
+#[inline(always)]
+pub(super) fn guarded<T>(call: impl FnOnce() -> Result<T>) -> Result<T, Failure> {
+    match catch_unwind(AssertUnwindSafe(call)) {
+        Ok(outcome) => outcome.map_err(|error| Failure { error, panicked: false }),
+        Err(payload) => Err(Failure { error: describe(payload), panicked: true }),
+    }
+}
+
+#[cold]
+fn describe(payload: Box<dyn Any + Send>) -> Error {
+    match payload.downcast::<String>() {
+        Ok(message) => (*message).into(),
+        Err(other) => other.downcast_ref::<&str>().copied().unwrap_or("no message").into(),
+    }
+}

@@ -1,0 +1,410 @@
+//! The output of all connections of one thread.
+//!
+//! Small frames are gathered in one spool, and each connection's lane lists its pieces of it. A
+//! broadcast stands in the spool once, however many lanes list it. A lane gets a queue of its own
+//! only for bytes that its transport refuses.
+
+use super::Network;
+use crate::queue::SHARE_FROM;
+use crate::{Output, SendQueue};
+use bytes::{Buf, Bytes};
+use std::io::{ErrorKind, IoSlice};
+use std::ops::Range;
+
+/// Holds the echo of one full read.
+const SPOOL: usize = 272 * 1024;
+/// From this size a payload is worth a write of its own, even if more frames may follow.
+const WRITE_ALONE: usize = 64 * 1024;
+const SLICES: usize = 64;
+const NONE: u32 = u32::MAX;
+
+/// It is the [`Output`] of whichever connection was last selected.
+pub(super) struct Outbox {
+    pub network: Box<dyn Network>,
+    /// The lanes that were selected since they were last settled. Some may be listed twice.
+    pub touched: Vec<u32>,
+    /// Whether the next large payload is likely the last thing that this lane sends for now.
+    pub eager: bool,
+    pub bytes_sent: u64,
+    lanes: Vec<Lane>,
+    spool: Vec<u8>,
+    pieces: Vec<Piece>,
+    /// How many lanes have pieces. At none, the spool starts over.
+    spooling: usize,
+    current: usize,
+    /// The spool from here on is the current lane's, and not in a piece yet.
+    mark: usize,
+    /// The current lane's unsent bytes, less the length of the spool.
+    base: usize,
+    /// The latest shared frame, and where it stands in the spool.
+    shared: Option<(Bytes, Range<usize>)>,
+}
+
+struct Lane {
+    queue: Option<Box<SendQueue>>,
+    /// In the queue and in pieces.
+    unsent: usize,
+    first: u32,
+    last: u32,
+    touched: bool,
+    /// Whether a write has taken bytes since the lane was last settled.
+    wrote: bool,
+    broken: Option<ErrorKind>,
+}
+
+struct Piece {
+    range: Range<usize>,
+    next: u32,
+}
+
+impl Lane {
+    const EMPTY: Self = Self {
+        queue: None,
+        unsent: 0,
+        first: NONE,
+        last: NONE,
+        touched: false,
+        wrote: false,
+        broken: None,
+    };
+}
+
+impl Outbox {
+    pub fn new(network: Box<dyn Network>) -> Self {
+        Self {
+            network,
+            touched: Vec::new(),
+            eager: false,
+            bytes_sent: 0,
+            lanes: Vec::new(),
+            spool: Vec::with_capacity(SPOOL),
+            pieces: Vec::new(),
+            spooling: 0,
+            current: usize::MAX,
+            mark: 0,
+            base: 0,
+            shared: None,
+        }
+    }
+
+    pub fn add_lane(&mut self) {
+        self.lanes.push(Lane::EMPTY);
+    }
+
+    #[inline(always)]
+    pub fn select(&mut self, slot: usize) {
+        if self.current != slot {
+            self.seal();
+            self.current = slot;
+            let lane = &mut self.lanes[slot];
+            self.base = lane.unsent.wrapping_sub(self.spool.len());
+            if !lane.touched {
+                lane.touched = true;
+                self.touched.push(slot as u32);
+            }
+        }
+    }
+
+    pub fn is_touched(&self, slot: usize) -> bool {
+        self.lanes[slot].touched
+    }
+
+    /// The current lane has been flushed, and needs no more attention.
+    #[inline]
+    pub fn deselect(&mut self) {
+        self.lanes[self.current].touched = false;
+        self.current = usize::MAX;
+    }
+
+    #[inline]
+    pub fn unsent_of(&self, slot: usize) -> usize {
+        if slot == self.current { self.unsent() } else { self.lanes[slot].unsent }
+    }
+
+    /// Whether the current lane has bytes that were not offered to its transport.
+    #[inline]
+    pub fn is_spooling(&self) -> bool {
+        self.mark < self.spool.len() || self.lanes[self.current].first != NONE
+    }
+
+    /// Writes what the current lane has spooled. Says whether the transport has taken any bytes
+    /// since the last call.
+    #[inline]
+    pub fn flush(&mut self) -> Result<bool, ErrorKind> {
+        self.write_through(&[]);
+        let lane = &mut self.lanes[self.current];
+        lane.broken.map_or(Ok(std::mem::take(&mut lane.wrote)), Err)
+    }
+
+    pub fn is_blocked(&self, slot: usize) -> bool {
+        self.lanes[slot].queue.is_some()
+    }
+
+    /// Offers the current lane's queue to its transport again.
+    pub fn retry(&mut self) {
+        let slot = self.current;
+        let Some(mut queue) = self.lanes[slot].queue.take() else { return };
+        loop {
+            let mut slices = [IoSlice::new(&[]); SLICES];
+            let count = queue.chunks_vectored(&mut slices);
+            let offered: usize = slices[..count].iter().map(|slice| slice.len()).sum();
+            let lane = &mut self.lanes[slot];
+            let taken =
+                lane.write(&mut *self.network, slot, &slices[..count], &mut self.bytes_sent);
+            lane.unsent -= taken;
+            queue.advance(taken);
+            if taken < offered || queue.is_empty() {
+                break;
+            }
+        }
+        self.lanes[slot].queue = Some(queue).filter(|queue| !queue.is_empty());
+        self.rebase();
+    }
+
+    /// Forgets all that the current lane has not sent, and all that it is given later.
+    pub fn discard_all(&mut self) {
+        self.lanes[self.current].broken.get_or_insert(ErrorKind::ConnectionAborted);
+        self.retry();
+        self.write_through(&[]);
+    }
+
+    /// Makes the current lane fit for another connection.
+    pub fn reset(&mut self) {
+        self.discard_all();
+        self.lanes[self.current] = Lane::EMPTY;
+        self.deselect();
+    }
+
+    #[inline]
+    fn rebase(&mut self) {
+        self.base = self.lanes[self.current].unsent.wrapping_sub(self.mark);
+    }
+
+    #[inline(always)]
+    fn seal(&mut self) {
+        if self.mark < self.spool.len() {
+            self.add_piece(self.mark..self.spool.len());
+            self.mark = self.spool.len();
+        }
+    }
+
+    #[inline(always)]
+    fn add_piece(&mut self, range: Range<usize>) {
+        let (lane, number) = (&mut self.lanes[self.current], self.pieces.len() as u32);
+        lane.unsent += range.len();
+        match self.pieces.get_mut(lane.last as usize) {
+            Some(last) if last.range.end == range.start => return last.range.end = range.end,
+            Some(last) => last.next = number,
+            None => {
+                lane.first = number;
+                self.spooling += 1;
+            }
+        }
+        lane.last = number;
+        self.pieces.push(Piece { range, next: NONE });
+    }
+
+    /// Writes the current lane's pieces and then `extra`, and queues what is refused.
+    #[inline]
+    fn write_through(&mut self, extra: &[&[u8]]) {
+        self.seal();
+        self.write_lane(self.current, extra);
+        self.rebase();
+    }
+
+    fn write_lane(&mut self, slot: usize, mut extra: &[&[u8]]) {
+        let lane = &mut self.lanes[slot];
+        let mut next = std::mem::replace(&mut lane.first, NONE);
+        self.spooling -= usize::from(next != NONE);
+        lane.last = NONE;
+        lane.unsent += extra.iter().map(|part| part.len()).sum::<usize>();
+        let mut write = |slices: &[IoSlice<'_>], whole_frames: usize| {
+            lane.write_or_queue(
+                &mut *self.network,
+                slot,
+                slices,
+                whole_frames,
+                &mut self.bytes_sent,
+            );
+        };
+        match (self.pieces.get(next as usize), extra) {
+            (None, []) => return,
+            (None, [header, payload]) => write(&[IoSlice::new(header), IoSlice::new(payload)], 0),
+            (Some(Piece { range, next: NONE }), []) => {
+                write(&[IoSlice::new(&self.spool[range.clone()])], 1);
+            }
+            _ => {
+                while next != NONE || !extra.is_empty() {
+                    let (mut slices, mut count) = ([IoSlice::new(&[]); SLICES], 0);
+                    while let Some(piece) = self.pieces.get(next as usize)
+                        && count < SLICES - extra.len()
+                    {
+                        slices[count] = IoSlice::new(&self.spool[piece.range.clone()]);
+                        (next, count) = (piece.next, count + 1);
+                    }
+                    let pieces = count;
+                    for part in if next == NONE { std::mem::take(&mut extra) } else { &[] } {
+                        slices[count] = IoSlice::new(part);
+                        count += 1;
+                    }
+                    write(&slices[..count], pieces);
+                }
+            }
+        }
+        if self.spooling == 0 {
+            self.spool.clear();
+            self.spool.shrink_to(SPOOL);
+            self.pieces.clear();
+            (self.mark, self.shared) = (0, None);
+        }
+    }
+
+    /// Empties the spool.
+    #[cold]
+    fn write_all_lanes(&mut self) {
+        self.seal();
+        for at in (0..self.touched.len()).rev() {
+            if self.spooling == 0 {
+                break;
+            }
+            self.write_lane(self.touched[at] as usize, &[]);
+        }
+        self.rebase();
+    }
+
+    #[inline(never)]
+    fn share_new(&mut self, frame: &Bytes) {
+        if frame.len() < SHARE_FROM {
+            self.buffer(frame.len()).extend_from_slice(frame);
+            let end = self.spool.len();
+            self.shared = Some((frame.clone(), end - frame.len()..end));
+            return;
+        }
+        self.write_through(&[]);
+        let (slot, lane) = (self.current, &mut self.lanes[self.current]);
+        let mut taken = 0;
+        if lane.queue.is_none() || lane.broken.is_some() {
+            let slices = [IoSlice::new(frame)];
+            taken = lane.write(&mut *self.network, slot, &slices, &mut self.bytes_sent);
+        }
+        if taken < frame.len() {
+            lane.unsent += frame.len() - taken;
+            lane.queue.get_or_insert_default().share(&frame.slice(taken..));
+        }
+        self.rebase();
+    }
+}
+
+impl Lane {
+    /// Returns how many bytes are gone. A broken transport swallows all.
+    #[inline]
+    fn write(
+        &mut self,
+        network: &mut dyn Network,
+        slot: usize,
+        slices: &[IoSlice<'_>],
+        total: &mut u64,
+    ) -> usize {
+        while self.broken.is_none() {
+            match network.write(slot, slices) {
+                Ok(taken) => {
+                    self.wrote |= taken > 0;
+                    *total += taken as u64;
+                    return taken;
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return 0,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => self.broken = Some(error.kind()),
+            }
+        }
+        slices.iter().map(|slice| slice.len()).sum()
+    }
+
+    /// The first `whole_frames` slices each end a frame, and the others make one frame together.
+    #[inline]
+    fn write_or_queue(
+        &mut self,
+        network: &mut dyn Network,
+        slot: usize,
+        slices: &[IoSlice<'_>],
+        whole_frames: usize,
+        total: &mut u64,
+    ) {
+        let blocked = self.queue.is_some() && self.broken.is_none();
+        let taken = if blocked { 0 } else { self.write(network, slot, slices, total) };
+        self.unsent -= taken;
+        if self.unsent > 0 {
+            self.enqueue(slices, whole_frames, taken);
+        }
+    }
+
+    #[cold]
+    fn enqueue(&mut self, slices: &[IoSlice<'_>], whole_frames: usize, mut taken: usize) {
+        let mut rests = slices.iter().map(|slice| {
+            let gone = taken.min(slice.len());
+            taken -= gone;
+            &slice[gone..]
+        });
+        for at in 0..slices.len() {
+            let first = rests.next().unwrap_or_default();
+            let second = if at < whole_frames { &[] } else { rests.next().unwrap_or_default() };
+            if first.len() + second.len() > 0 {
+                self.queue.get_or_insert_default().lend(first, second);
+            }
+        }
+    }
+}
+
+impl Output for Outbox {
+    #[inline(always)]
+    fn buffer(&mut self, additional: usize) -> &mut Vec<u8> {
+        if self.spool.capacity() - self.spool.len() < additional {
+            self.write_all_lanes();
+        }
+        &mut self.spool
+    }
+
+    #[inline(always)]
+    fn unsent(&self) -> usize {
+        self.base.wrapping_add(self.spool.len())
+    }
+
+    fn lend(&mut self, header: &[u8], payload: &[u8]) {
+        if std::mem::take(&mut self.eager) || payload.len() >= WRITE_ALONE {
+            self.write_through(&[header, payload]);
+        } else {
+            let spool = self.buffer(header.len() + payload.len());
+            spool.extend_from_slice(header);
+            spool.extend_from_slice(payload);
+        }
+    }
+
+    #[inline(always)]
+    fn share(&mut self, frame: &Bytes) {
+        match &self.shared {
+            // The clone that is kept here stops the address from being used again.
+            Some((latest, range)) if latest.as_ptr() == frame.as_ptr() => {
+                let range = range.clone();
+                self.seal();
+                self.base = self.base.wrapping_add(range.len());
+                self.add_piece(range);
+            }
+            _ => self.share_new(frame),
+        }
+    }
+
+    fn make_room(&mut self) {
+        self.retry();
+        self.write_through(&[]);
+    }
+
+    fn discard_backlog(&mut self) {
+        self.write_through(&[]);
+        let lane = &mut self.lanes[self.current];
+        if let Some(queue) = &mut lane.queue {
+            queue.discard_backlog();
+            lane.unsent = queue.unsent();
+        }
+        self.rebase();
+    }
+}

@@ -1,0 +1,111 @@
+//! Sending to a thread's own connections, and through it to the others'.
+
+use super::handler::guarded;
+use super::links::Links;
+use super::mailbox::Order;
+use super::outbox::Outbox;
+use super::{Audience, ConnectionId, Member, PostError};
+use crate::{CloseCode, Connection, Prepared, SendError};
+use std::sync::atomic::Ordering::Relaxed;
+
+impl Links {
+    /// Runs a command that queues `messages` messages.
+    #[inline(always)]
+    pub fn send_with(
+        &mut self,
+        slot: usize,
+        messages: u64,
+        send: impl FnOnce(&mut Connection, &mut Outbox) -> Result<(), SendError>,
+    ) -> Result<(), SendError> {
+        let (connection, output) = self.select(slot);
+        let outcome = send(connection, output);
+        match outcome {
+            Ok(()) => self.messages_sent += messages,
+            Err(SendError::QueueFull) => self[slot].wants_drained = true,
+            Err(_) => {}
+        }
+        outcome
+    }
+
+    pub fn close(&mut self, slot: usize, code: CloseCode, reason: &str) -> Result<(), SendError> {
+        let now = self.now;
+        let (connection, output) = self.select(slot);
+        connection.close(code, reason, output, now)
+    }
+
+    /// A failure is the addressee's affair, and its handler hears of it.
+    pub fn obey(&mut self, id: ConnectionId, order: Order) {
+        let Some(slot) = self.find(id) else { return };
+        let _ = match order {
+            Order::Send(message) => self.send_with(slot, 1, |to, output| to.send(message, output)),
+            Order::Close(code, reason) => self.close(slot, code, &reason),
+        };
+    }
+
+    /// Posts from the connection in `slot`, which will wait if that congests another thread.
+    pub fn post(
+        &mut self,
+        slot: usize,
+        post: impl FnOnce(&super::Shared) -> Result<(), PostError>,
+    ) -> Result<(), PostError> {
+        if self.handle.0.threads.len() == 1 {
+            return Ok(());
+        }
+        let outcome = post(&self.handle.0);
+        self[slot].posts = true;
+        if self.handle.0.is_congested(self.thread) {
+            (self.congested, self.allowance) = (true, -1);
+        }
+        // Everyone is being closed, so the message would have reached nobody.
+        if outcome == Err(PostError::Stopped) { Ok(()) } else { outcome }
+    }
+
+    /// Sends to this thread's part of the audience.
+    pub fn broadcast(&mut self, audience: &Audience<'_>, message: &Prepared) {
+        let reached = match audience.room.as_deref() {
+            None => self.send_to_each(
+                &self.slots().map(|it| it as u32).collect::<Vec<_>>(),
+                audience,
+                message,
+            ),
+            Some(room) => {
+                let Some(members) = self.rooms.get_mut(room).map(std::mem::take) else { return };
+                let reached = self.send_to_each(&members, audience, message);
+                *self.rooms.get_mut(room).expect("sending changes no room") = members;
+                reached
+            }
+        };
+        // So that the sender of many broadcasts yields as soon as one that causes as much work.
+        self.allowance = self.allowance.saturating_sub_unsigned(reached * 16);
+        if let Some(report) = &audience.report {
+            report.reached.fetch_add(reached, Relaxed);
+        }
+    }
+
+    fn send_to_each(
+        &mut self,
+        slots: &[u32],
+        audience: &Audience<'_>,
+        message: &Prepared,
+    ) -> usize {
+        let except = audience.except.and_then(|id| self.find(id));
+        let before = self.messages_sent;
+        for slot in slots.iter().map(|&slot| slot as usize) {
+            if Some(slot) != except && (audience.filter.is_none() || self.passes(slot, audience)) {
+                let _ = self.send_with(slot, 1, |to, output| to.send_prepared(message, output));
+            }
+        }
+        (self.messages_sent - before) as usize
+    }
+
+    #[inline(never)]
+    fn passes(&self, slot: usize, audience: &Audience<'_>) -> bool {
+        let connection = &self[slot].connection;
+        let Some(filter) = audience.filter.as_ref().filter(|_| connection.is_open()) else {
+            return false;
+        };
+        let (id, protocol, extra) = (self.id(slot), connection.protocol(), self.extras.get(&slot));
+        let verdict = guarded(|| Ok(filter(&Member { id, protocol, extra })));
+        verdict.map_err(|failure| self.report(slot, failure)) == Ok(true)
+    }
+}

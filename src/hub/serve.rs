@@ -1,0 +1,254 @@
+//! Serving one connection: reading, calling the handler, and writing.
+
+use super::driver::ALLOWANCE;
+use super::handler::{Failure, guarded};
+use super::{Handler, Hub, Peer, Received, Result};
+use crate::{Closed, Event, Input, Output, SendError, Transport};
+use std::io;
+use std::mem;
+
+/// With this much of a frame to come, it is read straight into its own buffer.
+const DIRECT_FROM: usize = 32 * 1024;
+/// With this much to come, the transport is asked to gather it before it wakes us.
+const EXPECT_FROM: usize = 64 * 1024;
+/// A connection is not read while more of its replies than this are unsent.
+const PAUSE_FROM: usize = 256 * 1024;
+
+impl<H: Handler> Hub<H> {
+    /// Gives a connection its turn: at most one read, and one write unless payloads are large.
+    #[inline]
+    pub(super) fn serve(&mut self, slot: usize) {
+        self.links.allowance = ALLOWANCE;
+        let congested = self.links.congested;
+        let link = &mut self.links[slot];
+        if congested && link.posts && link.connection.is_open() {
+            link.scheduled = true;
+            self.throttled.push(slot as u32);
+        } else if !link.paused {
+            if mem::take(&mut link.held) {
+                self.deliver(slot, Input::empty());
+            } else if link.readable {
+                self.read(slot);
+            }
+        }
+        if self.links[slot].wants_drained && self.links.outbox.unsent_of(slot) == 0 {
+            self.links[slot].wants_drained = false;
+            if self.links[slot].connection.is_open() {
+                self.call(slot, |handler, peer, state| handler.drained(peer, state));
+            }
+        }
+        self.settle(slot);
+        self.links.enforce_budget();
+    }
+
+    #[inline]
+    fn read(&mut self, slot: usize) {
+        let now = self.links.now;
+        let link = self.links.table[slot].as_mut().expect("a live slot");
+        let (connection, network) = (&mut link.connection, &mut self.links.outbox.network);
+        let (mut more, mut eof) = (false, false);
+        let mut read = |space: &mut [u8]| -> io::Result<usize> {
+            let len;
+            (len, more, eof) = match network.read(slot, space)? {
+                Received::All(len) => (len, len > 0 && link.hung_up, false),
+                Received::Some(len) => (len, true, false),
+                Received::Eof => (0, false, true),
+            };
+            self.bytes_received += len as u64;
+            Ok(len)
+        };
+        let outcome = if connection.missing() >= DIRECT_FROM {
+            connection.receive_with(now, read).unwrap_or(Ok(0)).map(|_| 0)
+        } else {
+            read(&mut self.buffer)
+        };
+        (link.readable, link.at_eof) = (more, eof);
+        match &outcome {
+            Ok(_) if eof => connection.receive_eof(),
+            Ok(0) if more => connection.note_progress(now),
+            Ok(_) => {}
+            Err(error) => connection.abort(&error.to_string()),
+        }
+
+        let mut buffer = mem::take(&mut self.buffer);
+        self.deliver(slot, Input::new(&mut buffer[..outcome.unwrap_or(0)]));
+        self.buffer = buffer;
+
+        let link = &mut self.links[slot];
+        let awaited =
+            if link.connection.missing() >= EXPECT_FROM { link.connection.awaited() } else { 0 };
+        if mem::replace(&mut link.expecting, awaited > 0) || awaited > 0 {
+            self.links.outbox.network.expect(slot, awaited.max(1));
+        }
+    }
+
+    /// Calls the handler for each event, until the input or the connection's turn is used up.
+    fn deliver(&mut self, slot: usize, mut input: Input<'_>) {
+        let now = self.links.now;
+        let (connection, output) = self.links.select(slot);
+        // A backlog that others have caused is no reason to stop reading.
+        let mut pause_from = pause_from(connection).max(output.unsent());
+        loop {
+            let (connection, output) = self.links.select(slot);
+            match connection.receive(&mut input, output, now) {
+                None => break,
+                Some(Event::Message(message)) => {
+                    output.eager = input.remaining() == 0;
+                    self.links.allowance -= message.as_bytes().len() as isize;
+                    self.messages_received += 1;
+                    self.call(
+                        slot,
+                        #[inline(always)]
+                        |handler, peer, state| handler.message(peer, state, message),
+                    );
+                }
+                Some(other) => {
+                    let opens = matches!(other, Event::Request(_));
+                    self.dispatch(slot, other);
+                    if opens {
+                        pause_from = self::pause_from(&self.links[slot].connection);
+                    }
+                }
+            }
+            let backed_up = self.links.outbox.unsent_of(slot) > pause_from;
+            if (backed_up || self.links.allowance < 0) && self.must_stop(slot, pause_from) {
+                self.links[slot].connection.hold(input);
+                break;
+            }
+        }
+        self.links.outbox.eager = false;
+    }
+
+    #[cold]
+    fn must_stop(&mut self, slot: usize, pause_from: usize) -> bool {
+        let spent = self.links.allowance < 0;
+        let (connection, output) = self.links.select(slot);
+        if output.unsent() > pause_from {
+            output.make_room();
+        }
+        let paused = connection.is_open() && output.unsent() > pause_from;
+        let link = &mut self.links[slot];
+        (link.paused, link.held) = (paused, paused || spent);
+        link.held
+    }
+
+    #[inline(never)]
+    fn dispatch(&mut self, slot: usize, event: Event<'_>) {
+        match event {
+            Event::Request(request) => self.arrive(slot, request),
+            Event::Http(request) => self.serve_http(slot, &request),
+            Event::Chunk(chunk) => {
+                self.links.allowance -= chunk.data.as_bytes().len() as isize;
+                self.messages_received += u64::from(chunk.last);
+                self.call(slot, |handler, peer, state| handler.chunk(peer, state, chunk));
+            }
+            Event::Ping(data) => self.call(slot, |it, peer, state| it.ping(peer, state, &data)),
+            Event::Pong(data) => self.call(slot, |it, peer, state| it.pong(peer, state, &data)),
+            Event::Closed(closed) => self.closed(slot, &closed),
+            Event::Open(_) | Event::Message(_) => {}
+        }
+    }
+
+    fn closed(&mut self, slot: usize, closed: &Closed) {
+        log::debug!("connection {}: {closed}", self.links.id(slot));
+        self.deferred.remove(&slot);
+        let Some(state) = self.states[slot].take() else { return };
+        let mut peer = Peer { links: &mut self.links, slot };
+        match guarded(|| self.handler.closed(&mut peer, state, closed)) {
+            Err(failure) if !failure.is_harmless() => self.links.report(slot, failure),
+            _ => {}
+        }
+        self.links.withdraw(slot, closed.code());
+    }
+
+    #[inline(always)]
+    pub(super) fn call(
+        &mut self,
+        slot: usize,
+        method: impl FnOnce(&mut H, &mut Peer<'_>, &mut H::State) -> Result,
+    ) {
+        let Some(state) = &mut self.states[slot] else { return };
+        let mut peer = Peer { links: &mut self.links, slot };
+        if let Err(failure) = guarded(
+            #[inline(always)]
+            || method(&mut self.handler, &mut peer, state),
+        ) {
+            self.recover(slot, failure);
+        }
+    }
+
+    #[cold]
+    fn recover(&mut self, slot: usize, mut failure: Failure) {
+        if let (false, Some(state)) =
+            (failure.panicked || failure.is_harmless(), &mut self.states[slot])
+        {
+            let mut peer = Peer { links: &mut self.links, slot };
+            let outcome = guarded(|| self.handler.error(&mut peer, state, failure.error));
+            let Err(unhandled) = outcome else { return };
+            failure = unhandled;
+        }
+        if !failure.is_harmless() {
+            self.links.fault(slot, failure);
+        }
+    }
+
+    /// Writes a connection's output, and acts on where that leaves it.
+    pub(super) fn settle(&mut self, slot: usize) {
+        self.write(slot);
+        if !self.links[slot].connection.is_open() {
+            self.links[slot].paused = false;
+            if self.links[slot].connection.deadline() == Some(crate::Time::ZERO) {
+                self.deliver(slot, Input::empty());
+                self.write(slot);
+            }
+        }
+
+        self.links.recharge(slot);
+        let links = &mut self.links;
+        let link = links.table[slot].as_mut().expect("a live slot");
+        match link.connection.transport(&links.outbox) {
+            Transport::Drop => return links.remove(slot),
+            Transport::HalfClose if !mem::replace(&mut link.half_closed, true) => {
+                links.outbox.network.half_close(slot);
+            }
+            _ => {}
+        }
+        if let Some(deadline) = link.connection.deadline() {
+            links.timers.advance(&mut link.alarm, slot, deadline);
+        }
+        let unsent = links.outbox.unsent();
+        link.paused = link.paused && unsent > pause_from(&link.connection);
+        let has_input = !link.paused && (link.held || link.readable);
+        if has_input || (link.wants_drained && unsent == 0) {
+            links.schedule(slot);
+        }
+        links.outbox.deselect();
+    }
+
+    #[inline(always)]
+    fn write(&mut self, slot: usize) {
+        let now = self.links.now;
+        let (connection, output) = self.links.select(slot);
+        loop {
+            match output.flush() {
+                Ok(wrote) => connection.wrote(wrote.into(), output, now),
+                Err(kind) => connection.abort(&kind.to_string()),
+            }
+            if !output.is_spooling() {
+                break;
+            }
+        }
+    }
+}
+
+#[inline]
+fn pause_from(connection: &crate::Connection) -> usize {
+    connection.config().max_send_queue().min(PAUSE_FROM)
+}
+
+impl Failure {
+    /// A reply to a message that crossed our Close fails through nobody's fault.
+    fn is_harmless(&self) -> bool {
+        self.error.downcast_ref() == Some(&SendError::NotOpen)
+    }
+}

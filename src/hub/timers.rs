@@ -1,0 +1,61 @@
+//! When each connection of a thread is next due.
+
+use super::ConnectionId;
+use crate::Time;
+use std::collections::BTreeSet;
+
+const SLOTS: u64 = ConnectionId::MAX_SLOTS as u64;
+
+/// A slot and its time, packed so that they sort by time. The time stops at 34 years.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Alarm(u64);
+
+impl Alarm {
+    pub const NEVER: Self = Self(u64::MAX);
+
+    #[inline]
+    fn new(time: Time, slot: usize) -> Self {
+        Self(time.as_millis().min(u64::MAX / SLOTS) * SLOTS + slot as u64)
+    }
+
+    fn time(self) -> Time {
+        Time::from_millis(self.0 / SLOTS)
+    }
+}
+
+/// Traffic moves a connection's deadline later and leaves its alarm alone: one that rings early
+/// is set again. So a busy connection costs nothing here.
+#[derive(Default)]
+pub(super) struct Timers {
+    alarms: BTreeSet<Alarm>,
+    /// The handler's own timers, with their slots and tokens.
+    pub custom: BTreeSet<(Time, usize, u64)>,
+}
+
+impl Timers {
+    /// Makes sure that `alarm` rings no later than `deadline`.
+    #[inline]
+    pub fn advance(&mut self, alarm: &mut Alarm, slot: usize, deadline: Time) {
+        let wanted = Alarm::new(deadline, slot);
+        if wanted < *alarm {
+            self.cancel(alarm);
+            self.alarms.insert(wanted);
+            *alarm = wanted;
+        }
+    }
+
+    pub fn cancel(&mut self, alarm: &mut Alarm) {
+        self.alarms.remove(&std::mem::replace(alarm, Alarm::NEVER));
+    }
+
+    pub fn next(&self) -> Option<Time> {
+        let custom = self.custom.first().map(|&(time, ..)| time);
+        self.alarms.first().map(|alarm| alarm.time()).into_iter().chain(custom).min()
+    }
+
+    /// The slots whose alarms have rung.
+    pub fn due(&self, now: Time) -> impl Iterator<Item = usize> {
+        let due = self.alarms.iter().take_while(move |alarm| alarm.time() <= now);
+        due.map(|alarm| (alarm.0 % SLOTS) as usize)
+    }
+}

@@ -1,0 +1,119 @@
+//! Tests a handler with the real hub and engine, on memory and a virtual clock.
+//!
+//! Each call runs the server until nothing is left to do, so a test never sleeps or polls. A panic
+//! in the handler is raised again in the test. The [hub](crate::hub)'s front page has an example.
+
+mod client;
+mod world;
+
+pub use client::TestClient;
+
+use crate::handshake::{ClientRequest, Response};
+use crate::hub::{Handle, Handler, Settings};
+use crate::{Closed, Config};
+use std::cell::RefCell;
+use std::fmt;
+use std::rc::Rc;
+use std::time::Duration;
+use world::{AnyWorld, World};
+
+/// A server without sockets. Its clients reach it as the host `localhost`.
+#[derive(Clone)]
+pub struct TestHost(Rc<RefCell<dyn AnyWorld>>);
+
+impl TestHost {
+    /// Serves `handler`, as a server with these settings would on one thread.
+    pub fn new(handler: impl Handler + 'static, settings: Settings) -> Self {
+        Self(Rc::new(RefCell::new(World::new(handler, settings))))
+    }
+
+    /// Connects to a path, with its query if any. On a refusal, the error has the
+    /// [response](Closed::response).
+    ///
+    /// # Panics
+    /// If `target` cannot be part of a URL.
+    pub fn connect(&self, target: &str) -> Result<TestClient, Closed> {
+        self.connect_with(&Self::request(target), &Config::new())
+    }
+
+    /// Connects with the headers of `request`, and the subprotocols and compression of `config`.
+    ///
+    /// If the decision is deferred, this waits up to five real seconds for the other thread, and
+    /// then advances the clock to the handshake timeout.
+    pub fn connect_with(
+        &self,
+        request: &ClientRequest,
+        config: &Config,
+    ) -> Result<TestClient, Closed> {
+        let mut client = self.begin(request, config);
+        client.finish_opening().map(|()| client)
+    }
+
+    /// Sends the request and returns at once, for tests of a decision that takes its time.
+    pub fn begin(&self, request: &ClientRequest, config: &Config) -> TestClient {
+        TestClient::new(self.clone(), request, config)
+    }
+
+    /// A request for a path, to which headers can be added.
+    ///
+    /// # Panics
+    /// If `target` cannot be part of a URL.
+    pub fn request(target: &str) -> ClientRequest {
+        ClientRequest::new(&format!("ws://localhost{target}")).expect("a valid path")
+    }
+
+    /// Sends a plain HTTP request, and returns the response with its body.
+    ///
+    /// # Panics
+    /// If no response comes.
+    pub fn http(
+        &self,
+        method: &str,
+        target: &str,
+        headers: &[(&str, &str)],
+        body: &[u8],
+    ) -> Response {
+        let mut head = format!("{method} {target} HTTP/1.1\r\nHost: localhost\r\n");
+        for (name, value) in headers {
+            head += &format!("{name}: {value}\r\n");
+        }
+        head += &format!("Content-Length: {}\r\n\r\n", body.len());
+        let answer = self.exchange(&[head.as_bytes(), body].concat());
+        let config = Config::new().with_max_handshake(usize::MAX);
+        let parsed = crate::handshake::HeadReader::default().read_response(&answer, &config);
+        let (response, len) = parsed.ok().flatten().expect("a response");
+        response.with_body(&answer[len..])
+    }
+
+    /// Sends any bytes on a new transport, and returns all that the server answers at once.
+    pub fn exchange(&self, bytes: &[u8]) -> Vec<u8> {
+        let end = self.0.borrow_mut().open(None);
+        end.borrow_mut().to_server.extend(bytes);
+        self.run();
+        let answer = end.borrow_mut().to_client.drain(..).collect();
+        end.borrow_mut().hung_up = true;
+        self.run();
+        answer
+    }
+
+    /// Moves the clock, stopping at each timer on the way. Clients answer pings unless stalled.
+    pub fn advance(&self, duration: Duration) {
+        self.0.borrow_mut().advance(duration);
+    }
+
+    /// The server's handle. What it sends takes effect at the next call on the host or a client.
+    pub fn handle(&self) -> Handle {
+        self.0.borrow().handle()
+    }
+
+    /// Runs the server until nothing is left to do, without moving the clock.
+    pub fn run(&self) {
+        self.advance(Duration::ZERO);
+    }
+}
+
+impl fmt::Debug for TestHost {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TestHost").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,86 @@
+//! TLS on rustls: settings from PEM files, for the server and for the clients.
+//!
+//! # The crypto provider
+//!
+//! The functions here take a provider, or with `None` use the process's default
+//! ([`CryptoProvider::install_default`]), or else aws-lc-rs if the `tls-aws-lc` feature is on. They
+//! return an error, and never panic, when there is none or when several are linked.
+
+mod pem;
+#[cfg(any(feature = "server", feature = "blocking", feature = "tokio"))]
+mod session;
+
+pub use rustls;
+#[cfg(any(feature = "server", feature = "blocking", feature = "tokio"))]
+pub(crate) use session::Session;
+
+use rustls::crypto::CryptoProvider;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use std::io::{Error, ErrorKind, Result};
+use std::path::Path;
+use std::sync::Arc;
+
+/// A server's settings from a certificate chain and its private key, which may be in one file.
+///
+/// The key may be PKCS#8, RSA or EC. Text around the blocks, CRLF and a byte-order mark are fine.
+pub fn server_config(
+    chain: impl AsRef<Path>,
+    key: impl AsRef<Path>,
+    provider: Option<Arc<CryptoProvider>>,
+) -> Result<Arc<ServerConfig>> {
+    let (chain_path, key_path) = (chain.as_ref(), key.as_ref());
+    let (chain, key) = (pem::certificates(chain_path)?, pem::private_key(key_path)?);
+    let builder = ServerConfig::builder_with_provider(choose(provider)?);
+    let builder = builder.with_safe_default_protocol_versions().map_err(Error::other)?;
+    let config = builder.with_no_client_auth().with_single_cert(chain, key);
+    config.map(Arc::new).map_err(|error| match error {
+        rustls::Error::InconsistentKeys(_) => {
+            let chain = chain_path.display();
+            pem::invalid(
+                key_path,
+                format!("the key is not that of the first certificate in {chain}"),
+            )
+        }
+        rustls::Error::InvalidCertificate(_) => pem::invalid(chain_path, error),
+        _ => pem::invalid(key_path, error),
+    })
+}
+
+/// A client's settings. It verifies the server against the certificates in the file `ca`, or with
+/// `None` against the system's roots.
+pub fn client_config(
+    ca: Option<&Path>,
+    provider: Option<Arc<CryptoProvider>>,
+) -> Result<Arc<ClientConfig>> {
+    let mut roots = RootCertStore::empty();
+    if let Some(path) = ca {
+        for certificate in pem::certificates(path)? {
+            roots.add(certificate).map_err(|error| pem::invalid(path, error))?;
+        }
+    } else if roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs).0 == 0
+    {
+        return Err(Error::new(ErrorKind::NotFound, "the system has no root certificates"));
+    }
+    let builder = ClientConfig::builder_with_provider(choose(provider)?);
+    let builder = builder.with_safe_default_protocol_versions().map_err(Error::other)?;
+    Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()))
+}
+
+/// The settings of a client that was given none. Reading the system's roots is slow, so it is
+/// done once.
+#[cfg(any(feature = "blocking", feature = "tokio"))]
+pub(crate) fn default_client_config() -> Result<Arc<ClientConfig>> {
+    static DEFAULT: std::sync::OnceLock<Arc<ClientConfig>> = std::sync::OnceLock::new();
+    let config = DEFAULT.get().cloned().map_or_else(|| client_config(None, None), Ok)?;
+    Ok(DEFAULT.get_or_init(|| config).clone())
+}
+
+fn choose(given: Option<Arc<CryptoProvider>>) -> Result<Arc<CryptoProvider>> {
+    let provider = given.or_else(|| CryptoProvider::get_default().cloned());
+    #[cfg(feature = "tls-aws-lc")]
+    let provider =
+        provider.or_else(|| Some(Arc::new(rustls::crypto::aws_lc_rs::default_provider())));
+    let advice =
+        "no crypto provider: pass one, install a default, or enable the tls-aws-lc feature";
+    provider.ok_or_else(|| Error::other(advice))
+}

@@ -1,0 +1,132 @@
+//! A TLS session on a transport that may refuse to read or write at any time.
+
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::sync::Arc;
+
+pub(crate) struct Session {
+    tls: rustls::Connection,
+    /// The first byte of the caller's next write is already in `tls`.
+    ///
+    /// While ciphertext is unwritten, one byte of its plaintext is reported as unwritten too. So
+    /// the caller's own count of unsent bytes reaches zero only when all has really left.
+    ahead: bool,
+}
+
+impl Session {
+    #[cfg(feature = "server")]
+    pub fn server(config: Arc<rustls::ServerConfig>) -> io::Result<Self> {
+        let tls = rustls::ServerConnection::new(config).map_err(io::Error::other)?;
+        Ok(Self { tls: tls.into(), ahead: false })
+    }
+
+    #[cfg(any(feature = "blocking", feature = "tokio"))]
+    pub fn client(config: Option<Arc<rustls::ClientConfig>>, host: &str) -> io::Result<Self> {
+        let config = config.map_or_else(super::default_client_config, Ok)?;
+        let name = String::from(host).try_into().map_err(io::Error::other)?;
+        let tls = rustls::ClientConnection::new(config, name).map_err(io::Error::other)?;
+        Ok(Self { tls: tls.into(), ahead: false })
+    }
+
+    /// `None` at the end of the stream. `Some(0)` if bytes came that make no plaintext yet.
+    pub fn read(
+        &mut self,
+        io: &mut (impl Read + Write),
+        buffer: &mut [u8],
+    ) -> io::Result<Option<usize>> {
+        let (mut len, mut rounds) = (0, 0);
+        while len < buffer.len() {
+            match self.tls.reader().read(&mut buffer[len..]) {
+                Ok(read @ 1..) => len += read,
+                // rustls takes a few kilobytes at a time. The bound gives others their turn.
+                Err(error) if error.kind() == ErrorKind::WouldBlock && rounds < 64 => {
+                    match self.decrypt_more(io) {
+                        Ok(_) => rounds += 1,
+                        Err(error) if error.kind() != ErrorKind::WouldBlock && len == 0 => {
+                            return Err(error);
+                        }
+                        Err(error) if len + rounds == 0 => return Err(error),
+                        Err(_) => break,
+                    }
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                // A missing close_notify cuts nothing short unseen: the Close frame tells.
+                Ok(0) | Err(_) => return Ok((len > 0).then_some(len)),
+            }
+        }
+        Ok(Some(len))
+    }
+
+    fn decrypt_more(&mut self, io: &mut (impl Read + Write)) -> io::Result<usize> {
+        // An error of the session stays, so it is seen here even if a read has put it off.
+        let (mut state, mut len) = (self.tls.process_new_packets(), 0);
+        if state.is_ok() {
+            let _ = self.flush(io);
+            len = self.tls.read_tls(io)?;
+            state = self.tls.process_new_packets();
+        }
+        // This sends the next flight of the handshake, or the alert.
+        let _ = self.flush(io);
+        state.map(|_| len).map_err(|error| io::Error::new(ErrorKind::InvalidData, error))
+    }
+
+    /// After a short write, the next must begin with the first byte that was not taken.
+    pub fn write(&mut self, io: &mut impl Write, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        self.flush(io)?;
+        let mut skip = usize::from(std::mem::take(&mut self.ahead));
+        let mut taken = skip;
+        for slice in slices.iter().filter(|slice| !slice.is_empty()) {
+            let mut rest = &slice[std::mem::take(&mut skip)..];
+            while !rest.is_empty() {
+                let len = self.tls.writer().write(rest)?;
+                (rest, taken) = (&rest[len..], taken + len);
+                // rustls is full. In a handshake, it stays so until the peer has answered.
+                if !rest.is_empty() && (!self.tls.wants_write() || self.flush(io).is_err()) {
+                    return self.report(io, taken);
+                }
+            }
+        }
+        self.report(io, taken)
+    }
+
+    fn report(&mut self, io: &mut impl Write, mut taken: usize) -> io::Result<usize> {
+        match self.flush(io) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                self.ahead = taken > 0;
+                taken = taken.saturating_sub(1);
+            }
+            flushed => flushed?,
+        }
+        if taken == 0 { Err(ErrorKind::WouldBlock.into()) } else { Ok(taken) }
+    }
+
+    pub fn flush(&mut self, io: &mut impl Write) -> io::Result<()> {
+        while self.tls.wants_write() {
+            match self.tls.write_tls(io) {
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
+                Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends close_notify, once.
+    pub fn close(&mut self, io: &mut impl Write) -> io::Result<()> {
+        self.tls.send_close_notify();
+        self.flush(io)
+    }
+
+    /// Takes one step of the handshake.
+    #[cfg(any(feature = "blocking", feature = "tokio"))]
+    pub fn handshake(&mut self, io: &mut (impl Read + Write)) -> io::Result<()> {
+        if self.decrypt_more(io)? == 0 {
+            return Err(io::Error::new(ErrorKind::UnexpectedEof, "the TLS handshake was cut off"));
+        }
+        Ok(())
+    }
+
+    #[cfg(any(feature = "blocking", feature = "tokio"))]
+    pub fn is_handshaking(&self) -> bool {
+        self.tls.is_handshaking()
+    }
+}
