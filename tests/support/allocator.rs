@@ -53,11 +53,16 @@ unsafe impl GlobalAlloc for Counting {
     }
 }
 
+/// What this thread has done since the last call.
+pub fn take() -> Usage {
+    USAGE.take()
+}
+
 /// What `work` does to this thread's heap.
 pub fn measure(work: impl FnOnce()) -> Usage {
-    USAGE.take();
+    take();
     work();
-    USAGE.get()
+    take()
 }
 
 /// The bytes that the whole process holds.

@@ -1,0 +1,13 @@
+//! The engine on its own: literal bytes in, events and bytes out, on a virtual clock.
+
+mod closing;
+mod compression;
+mod framing;
+mod handshake;
+mod pair;
+mod splits;
+mod streaming;
+mod suspend;
+mod timers;
+#[path = "../support/wire.rs"]
+mod wire;
