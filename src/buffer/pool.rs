@@ -28,7 +28,9 @@ mod local {
     const SMALLEST: usize = 64;
     const CLASSES: usize = LARGEST.ilog2() as usize + 1;
     const MOST_BYTES: usize = 16 << 20;
-    const MOST_PER_CLASS: usize = 64;
+    /// From this size a class keeps few buffers. A thread that frees what another allocates would
+    /// otherwise fill its pool with ones that it never uses.
+    const LARGE: usize = 64 << 10;
 
     struct Pool {
         /// Class `n` holds vectors with a capacity of `1 << n`.
@@ -72,7 +74,8 @@ mod local {
         with_pool(|pool| {
             let class = &mut pool.classes[capacity.ilog2() as usize];
             pool.used |= capacity as u32;
-            if class.len() < MOST_PER_CLASS && pool.bytes + capacity <= MOST_BYTES {
+            let most = if capacity < LARGE { 64 } else { 8 };
+            if class.len() < most && pool.bytes + capacity <= MOST_BYTES {
                 pool.bytes += capacity;
                 class.push(bytes);
             }

@@ -40,7 +40,7 @@ pub(super) struct Link {
     pub connection: Connection,
     pub alarm: Alarm,
     pub charge: Charge,
-    /// What the transport held when the last heartbeat was sent.
+    /// What the transport held when it last filled up, or a timer last ran.
     pub in_flight: u32,
     /// The transport may have input for which no report will come.
     pub readable: bool,

@@ -229,14 +229,21 @@ impl<H: Handler> Hub<H> {
     fn write(&mut self, slot: usize) {
         let now = self.links.now;
         let (connection, output) = self.links.select(slot);
+        let mut filled = false;
         loop {
             match output.flush() {
-                Ok(wrote) => connection.wrote(wrote.into(), output, now),
+                Ok(wrote) => {
+                    filled |= wrote && output.unsent() > 0;
+                    connection.wrote(wrote.into(), output, now);
+                }
                 Err(kind) => connection.abort(&kind.to_string()),
             }
             if !output.is_spooling() {
                 break;
             }
+        }
+        if filled {
+            self.links[slot].in_flight = output.network.in_flight(slot) as u32;
         }
     }
 }

@@ -1,1 +1,11 @@
-//! x
+//! The blocking and tokio adapters, and TLS. The hyper and axum examples test those two.
+
+mod blocking;
+#[path = "../support/certificates.rs"]
+mod certificates;
+#[path = "../support/running.rs"]
+mod running;
+mod tls;
+mod tokio;
+#[path = "../support/wire.rs"]
+mod wire;

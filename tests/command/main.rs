@@ -1,1 +1,14 @@
-//! x
+//! The `keelws` command as a process, against our own clients and against other people's software.
+#![cfg(unix)]
+
+#[path = "../support/certificates.rs"]
+mod certificates;
+mod connect;
+mod interop;
+mod process;
+mod redis;
+#[path = "../support/running.rs"]
+mod running;
+mod serve;
+#[path = "../support/wire.rs"]
+mod wire;

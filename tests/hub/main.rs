@@ -1,1 +1,12 @@
-//! x
+//! Handlers, routes, rooms and the handle. `scenarios` runs on sockets too; the rest is virtual.
+
+mod admission;
+mod commands;
+mod handle;
+mod json;
+mod limits;
+#[path = "../support/running.rs"]
+mod running;
+mod scenarios;
+#[path = "../support/wire.rs"]
+mod wire;

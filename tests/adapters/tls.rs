@@ -1,0 +1,157 @@
+use crate::certificates::Certificates;
+use crate::running::{Echo, Running, dial};
+use crate::wire::noise;
+use keelws::adapter::{blocking, tokio as ws};
+use keelws::handshake::ClientRequest;
+use keelws::hub::Settings;
+use keelws::server::Server;
+use keelws::{CloseCode, Config, tls};
+use std::io::{Read, Write};
+use std::path::Path;
+
+fn serve(chain: &Path, key: &Path) -> (Running, ClientRequest) {
+    let config = tls::server_config(chain, key, None).unwrap();
+    let server =
+        Running::run(Server::bind("127.0.0.1:0", Settings::new()).unwrap().with_tls(config), Echo);
+    let request = ClientRequest::new(&format!("wss://{}", server.address)).unwrap();
+    (server, request)
+}
+
+fn connect(
+    request: &ClientRequest,
+    ca: &Path,
+) -> keelws::adapter::Result<blocking::WebSocket<blocking::Socket>> {
+    blocking::connect_tls(request, &Config::new(), tls::client_config(Some(ca), None).unwrap())
+}
+
+#[test]
+fn the_blocking_client_sends_and_reads_at_once_under_backpressure() {
+    let files = Certificates::new();
+    let (_server, request) = serve(&files.path("chain.pem"), &files.path("key.pem"));
+    crate::blocking::send_while_another_thread_reads(
+        connect(&request, &files.path("ca.pem")).unwrap(),
+    );
+}
+
+#[tokio::test]
+async fn nothing_stays_in_the_tls_layer_for_want_of_more_traffic() {
+    let files = Certificates::new();
+    let (_server, request) = serve(&files.path("chain.pem"), &files.path("key.pem"));
+    #[allow(deprecated, reason = "the point is a provider other than the server's")]
+    let ring = Some(rustls::crypto::ring::default_provider().into());
+    let trust = tls::client_config(Some(&files.path("ca.pem")), ring).unwrap();
+    let mut socket =
+        ws::connect_tls(&request, &Config::new().with_heartbeat(None), trust).await.unwrap();
+    for len in [1, 16_384, 65_536, 262_130, 262_144, 1 << 20, 12 << 20] {
+        let payload = noise(len);
+        socket.send(&payload).await.unwrap();
+        let reply = tokio::time::timeout(std::time::Duration::from_secs(15), socket.recv()).await;
+        assert!(reply.unwrap().unwrap() == Some(payload.into()));
+    }
+    socket.close(CloseCode::NORMAL, "").await.unwrap();
+    assert_eq!(socket.recv().await.unwrap(), None);
+}
+
+#[tokio::test]
+async fn an_unknown_issuer_or_another_name_is_refused_and_costs_the_server_nothing() {
+    let (files, others) = (Certificates::new(), Certificates::new());
+    let (server, request) = serve(&files.path("chain.pem"), &files.path("key.pem"));
+    assert!(
+        connect(&request, &others.path("ca.pem")).unwrap_err().to_string().contains("certificate")
+    );
+    let misnamed =
+        ClientRequest::new(&format!("wss://localhost:{}", server.address.port())).unwrap();
+    assert!(
+        connect(&misnamed, &files.path("ca.pem"))
+            .unwrap_err()
+            .to_string()
+            .contains("not valid for name")
+    );
+    assert!(
+        blocking::connect(&request, &Config::new())
+            .unwrap_err()
+            .to_string()
+            .contains("certificate")
+    );
+    assert!(
+        ws::connect(&request, &Config::new())
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("certificate")
+    );
+
+    let mut plain = dial(server.address);
+    plain.write_all(crate::wire::REQUEST.as_bytes()).unwrap();
+    assert!(plain.read(&mut [0; 100]).is_ok_and(|len| len < 10), "expected only an alert");
+    assert!(connect(&request, &files.path("ca.pem")).is_ok());
+}
+
+#[test]
+fn pem_files_work_as_people_save_them() {
+    let files = Certificates::new();
+    let read = |name| std::fs::read_to_string(files.path(name)).unwrap();
+    let changes: [fn(String) -> Vec<u8>; 6] = [
+        |text| text.replace('\n', "\r\n").into(),
+        |text| text.replace("-----BEGIN", "\u{feff}-----BEGIN").into(),
+        |text| [&b"Bag Attributes\n  friendlyName: caf\xe9\n"[..], text.as_bytes()].concat(),
+        |text| text.replace('\n', " \n    ").into(),
+        |text| text.replace("-----\n-----", "----------").trim().into(),
+        |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+    ];
+    for change in changes {
+        let both = files.write("both.pem", change(read("key.pem") + &read("chain.pem")));
+        let (_server, request) = serve(&both, &both);
+        connect(&request, &files.write("trust.pem", change(read("ca.pem")))).unwrap();
+    }
+}
+
+#[test]
+fn a_bad_pem_file_is_named_with_the_cause() {
+    let (files, others) = (Certificates::new(), Certificates::new());
+    let (chain, key) = (files.path("chain.pem"), files.path("key.pem"));
+    let key_text = std::fs::read_to_string(&key).unwrap();
+    for (bad, cause) in [
+        (files.path("missing.pem"), "os error 2"),
+        (chain.clone(), "no private key"),
+        (files.write("cut.pem", &key_text[..100]), "no END line"),
+        (files.write("locked.pem", key_text.replace("PRIVATE", "ENCRYPTED PRIVATE")), "encrypted"),
+        (others.path("key.pem"), "not that of the first certificate"),
+    ] {
+        let error = tls::server_config(&chain, &bad, None).unwrap_err().to_string();
+        assert!(error.starts_with(bad.to_str().unwrap()) && error.contains(cause), "{error}");
+    }
+    assert!(
+        tls::server_config(&key, &key, None).unwrap_err().to_string().contains("no certificate")
+    );
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn traditional_rsa_and_ec_keys_work() {
+    let files = Certificates::new();
+    let openssl = |arguments: &str| {
+        let mut command = std::process::Command::new("openssl");
+        assert!(
+            command
+                .args(arguments.split(' '))
+                .current_dir(files.path(""))
+                .output()
+                .unwrap()
+                .status
+                .success()
+        );
+    };
+    for (generate, label) in [
+        ("genrsa -traditional -out key.pem 2048", "BEGIN RSA PRIVATE KEY"),
+        ("ecparam -genkey -name prime256v1 -out key.pem", "BEGIN EC PRIVATE KEY"),
+    ] {
+        openssl(generate);
+        assert!(std::fs::read_to_string(files.path("key.pem")).unwrap().contains(label));
+        openssl(
+            "req -x509 -key key.pem -out chain.pem -subj /CN=a -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
+        );
+        let (_server, request) = serve(&files.path("chain.pem"), &files.path("key.pem"));
+        connect(&request, &files.path("chain.pem")).unwrap();
+    }
+}
