@@ -2,45 +2,93 @@
 #![allow(unsafe_code)]
 
 use crate::buffer::Buffer;
+use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::vec::Vec;
 use bytes::Bytes;
 use core::fmt;
+use core::marker::PhantomData;
+use core::mem::{self, ManuallyDrop};
 use core::ops::Deref;
+use core::ptr::NonNull;
 
 /// Bytes that are lent from the host's input where possible, and owned otherwise.
 ///
 /// Dereferences to `[u8]`.
-pub struct Payload<'a>(Storage<'a>);
+pub struct Payload<'a>(Raw, PhantomData<&'a [u8]>);
 
-enum Storage<'a> {
-    Lent(&'a [u8]),
-    Pooled(Buffer),
-    Shared(Bytes),
+/// The bytes stand apart from their owner, so that reading them takes no branch and a lent payload
+/// lives in two registers. It has no lifetime, so that dropping it keeps no borrow alive.
+struct Raw {
+    bytes: NonNull<[u8]>,
+    owner: ManuallyDrop<Owner>,
 }
+
+enum Owner {
+    Lender,
+    /// A [`Buffer`] that starts at `bytes`.
+    Pool {
+        capacity: usize,
+        initialized: u32,
+    },
+    Shared(Box<Bytes>),
+}
+
+// SAFETY: it is a `&[u8]`, a `Vec<u8>` or a `Bytes`, each of which is `Send`.
+unsafe impl Send for Raw {}
+// SAFETY: each of those is `Sync` too.
+unsafe impl Sync for Raw {}
 
 impl Payload<'_> {
     #[inline]
+    fn new(bytes: NonNull<[u8]>, owner: Owner) -> Self {
+        Self(Raw { bytes, owner: ManuallyDrop::new(owner) }, PhantomData)
+    }
+
+    #[inline]
     pub(crate) fn pooled(buffer: Buffer) -> Self {
-        Self(Storage::Pooled(buffer))
+        let (bytes, capacity, initialized) = buffer.into_parts();
+        Self::new(bytes, Owner::Pool { capacity, initialized })
+    }
+
+    #[inline]
+    fn into_parts(self) -> (NonNull<[u8]>, Owner) {
+        let mut this = ManuallyDrop::new(self.0);
+        (this.bytes, mem::replace(&mut this.owner, Owner::Lender))
     }
 
     /// A form that outlives the input and can cross threads. Copies only if the bytes are lent.
     #[inline]
     pub fn into_owned(self) -> Payload<'static> {
-        Payload(match self.0 {
-            Storage::Lent(bytes) => Storage::Pooled(Buffer::copy_of(bytes)),
-            Storage::Pooled(buffer) => Storage::Pooled(buffer),
-            Storage::Shared(bytes) => Storage::Shared(bytes),
-        })
+        if let Owner::Lender = *self.0.owner {
+            return Payload::pooled(Buffer::copy_of(&self));
+        }
+        let (bytes, owner) = self.into_parts();
+        Payload::new(bytes, owner)
     }
 
     /// A form that is also cheap to clone. Copies only if the bytes are lent.
     pub fn into_bytes(self) -> Bytes {
-        match self.0 {
-            Storage::Lent(bytes) => Bytes::copy_from_slice(bytes),
-            Storage::Pooled(buffer) => Bytes::from_owner(buffer),
-            Storage::Shared(bytes) => bytes,
+        match &*self.0.owner {
+            Owner::Lender => Bytes::copy_from_slice(&self),
+            Owner::Pool { .. } => Bytes::from_owner(self.into_owned()),
+            Owner::Shared(bytes) => Bytes::clone(bytes),
+        }
+    }
+}
+
+impl Drop for Raw {
+    #[inline(always)]
+    fn drop(&mut self) {
+        #[inline(never)]
+        fn release(bytes: NonNull<[u8]>, owner: Owner) {
+            if let Owner::Pool { capacity, initialized } = owner {
+                // SAFETY: the parts came from one `into_parts`, and only this payload had them.
+                drop(unsafe { Buffer::from_parts(bytes, capacity, initialized) });
+            }
+        }
+        if !matches!(*self.owner, Owner::Lender) {
+            release(self.bytes, mem::replace(&mut self.owner, Owner::Lender));
         }
     }
 }
@@ -50,21 +98,18 @@ impl Deref for Payload<'_> {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        match &self.0 {
-            Storage::Lent(bytes) => bytes,
-            Storage::Pooled(buffer) => buffer,
-            Storage::Shared(bytes) => bytes,
-        }
+        // SAFETY: the lender or the owner keeps the bytes, unchanged, for as long as `self` lives.
+        unsafe { self.0.bytes.as_ref() }
     }
 }
 
 impl Clone for Payload<'_> {
     fn clone(&self) -> Self {
-        Self(match &self.0 {
-            Storage::Lent(bytes) => Storage::Lent(bytes),
-            Storage::Pooled(buffer) => Storage::Shared(Bytes::copy_from_slice(buffer)),
-            Storage::Shared(bytes) => Storage::Shared(bytes.clone()),
-        })
+        match &*self.0.owner {
+            Owner::Lender => Self::new(self.0.bytes, Owner::Lender),
+            Owner::Pool { .. } => Bytes::copy_from_slice(self).into(),
+            Owner::Shared(bytes) => Bytes::clone(bytes).into(),
+        }
     }
 }
 
@@ -91,7 +136,7 @@ impl fmt::Debug for Payload<'_> {
 impl<'a> From<&'a [u8]> for Payload<'a> {
     #[inline]
     fn from(bytes: &'a [u8]) -> Self {
-        Self(Storage::Lent(bytes))
+        Self::new(bytes.into(), Owner::Lender)
     }
 }
 
@@ -103,7 +148,8 @@ impl From<Vec<u8>> for Payload<'_> {
 
 impl From<Bytes> for Payload<'_> {
     fn from(bytes: Bytes) -> Self {
-        Self(Storage::Shared(bytes))
+        let bytes = Box::new(bytes);
+        Self::new(bytes[..].into(), Owner::Shared(bytes))
     }
 }
 

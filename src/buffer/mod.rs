@@ -6,6 +6,7 @@ pub(crate) mod pool;
 use alloc::vec::Vec;
 use core::mem;
 use core::ops::{Deref, DerefMut};
+use core::ptr::NonNull;
 
 /// A `Vec<u8>` that remembers how much of its spare capacity was ever written, so that a reader
 /// can be lent that space without zeroing it again.
@@ -28,7 +29,7 @@ impl Buffer {
     #[inline]
     pub fn copy_of(source: &[u8]) -> Self {
         let mut buffer = Self::with_capacity(source.len());
-        buffer.bytes.extend_from_slice(source);
+        crate::frame::MaskKey::NONE.append(source, &mut buffer.bytes);
         buffer
     }
 
@@ -96,6 +97,25 @@ impl Buffer {
         let filled = fill(&mut self.bytes[start..]).map(|filled| filled.min(len));
         self.truncate(start + *filled.as_ref().unwrap_or(&0));
         filled
+    }
+
+    /// The bytes, the capacity, and how much of that is known to be initialized.
+    #[inline]
+    pub fn into_parts(self) -> (NonNull<[u8]>, usize, u32) {
+        let mut this = mem::ManuallyDrop::new(self);
+        // SAFETY: a vector's pointer is never null.
+        let start = unsafe { NonNull::new_unchecked(this.bytes.as_mut_ptr()) };
+        let initialized = this.initialized.try_into().unwrap_or(0);
+        (NonNull::slice_from_raw_parts(start, this.len()), this.capacity(), initialized)
+    }
+
+    /// # Safety
+    /// The arguments come from one call of [`into_parts`](Self::into_parts), and are used once.
+    #[inline]
+    pub unsafe fn from_parts(bytes: NonNull<[u8]>, capacity: usize, initialized: u32) -> Self {
+        // SAFETY: the caller's promise.
+        let bytes = unsafe { Vec::from_raw_parts(bytes.as_ptr().cast(), bytes.len(), capacity) };
+        Self { bytes, initialized: initialized as usize }
     }
 
     /// The caller may reallocate the vector, so what is known of its spare capacity is forgotten.

@@ -68,23 +68,32 @@ pub(super) enum Item<'a> {
     Control(Opcode, Payload<'a>),
 }
 
-/// Takes a frame that is a whole plain message and lies whole in `input`, without a copy.
-#[inline(always)]
-pub(super) fn lend_whole<'a>(
-    header: &Header,
-    input: &mut Input<'a>,
-) -> Option<Result<Message<'a>, Violation>> {
-    let is_message = matches!(header.opcode, Opcode::Text | Opcode::Binary) && header.fin;
-    if !is_message || header.compressed || header.len > (input.remaining() - header.size) as u64 {
-        return None;
+/// A whole message in the host's input. Unlike a [`Message`], it has nothing to drop.
+#[derive(Clone, Copy)]
+pub(crate) struct Lent<'a>(Opcode, &'a [u8]);
+
+impl<'a> Lent<'a> {
+    /// Takes a frame that is a whole plain message and lies whole in `input`.
+    #[inline(always)]
+    pub(super) fn take(
+        input: &mut Input<'a>,
+        role: Role,
+        room: usize,
+    ) -> Option<Result<Self, Violation>> {
+        let (opcode, key, place) = Header::parse_whole(input.rest, role, room)?;
+        let payload = &mut input.take(place.end)[place.start..];
+        if opcode == Opcode::Binary {
+            key.apply(payload);
+        } else if !unmask_text(payload, key) {
+            return Some(Err(Violation::InvalidUtf8));
+        }
+        Some(Ok(Self(opcode, payload)))
     }
-    let payload = &mut input.take(header.size + header.len as usize)[header.size..];
-    if header.opcode == Opcode::Binary {
-        header.key.apply(payload);
-    } else if !unmask_text(payload, header.key) {
-        return Some(Err(Violation::InvalidUtf8));
+
+    #[inline(always)]
+    pub fn into_message(self) -> Message<'a> {
+        Message::validated(self.0, self.1.into())
     }
-    Some(Ok(Message::validated(header.opcode, Payload::from(&*payload))))
 }
 
 impl Reader {
@@ -127,9 +136,9 @@ impl Reader {
                 && header.prefix_len() <= input.remaining()
             {
                 if !context.streaming
-                    && let Some(message) = lend_whole(&header, input)
+                    && let Some(lent) = Lent::take(input, rules.role, context.max_message)
                 {
-                    return Ok(Some(Item::Data(Event::Message(message?))));
+                    return Ok(Some(Item::Data(Event::Message(lent?.into_message()))));
                 }
                 let control = &mut input.take(header.prefix_len())[header.size..];
                 header.key.apply(control);

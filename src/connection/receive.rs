@@ -1,9 +1,9 @@
 //! Input: bytes in, events out.
 
-use super::reader::{Context, Item, lend_whole};
+use super::reader::{Context, Item, Lent};
 use super::{Cause, Closed, Connection, Event, Input, State};
 use crate::buffer::Buffer;
-use crate::frame::{Header, Opcode, Rules};
+use crate::frame::Opcode;
 use crate::{CloseCode, Output, Payload, Time};
 use core::mem;
 
@@ -23,32 +23,33 @@ impl Connection {
         output: &mut impl Output,
         now: Time,
     ) -> Option<Event<'a>> {
-        if self.work.is_none() && self.state == State::Open {
-            if input.rest.is_empty() {
-                return None;
-            }
-            let rules = Rules {
-                role: self.role,
-                compression: false,
-                continuing: None,
-                room: self.config.0.max_message as u64,
-            };
-            if !self.streaming
-                && let Ok(Some(header)) = Header::parse(input.rest, rules)
-                && let Some(outcome) = lend_whole(&header, input)
-            {
-                self.saw_life(now);
-                match outcome {
-                    Ok(message) => return Some(Event::Message(message)),
-                    Err(violation) => self.violated(violation, output),
-                }
-            }
+        if let Some(lent) = self.receive_whole(input, output, now) {
+            return Some(Event::Message(lent.into_message()));
+        }
+        if input.rest.is_empty() && self.work.is_none() {
+            return None;
         }
         // A copy, so that the caller's cursor can stay in registers on the path above.
         let mut rest = mem::take(input);
         let event = self.receive_slowly(&mut rest, output, now);
         *input = rest;
         event
+    }
+
+    /// The common case of [`receive`](Self::receive), to which all others are left.
+    #[inline(always)]
+    pub(crate) fn receive_whole<'a>(
+        &mut self,
+        input: &mut Input<'a>,
+        output: &mut impl Output,
+        now: Time,
+    ) -> Option<Lent<'a>> {
+        if self.work.is_some() || self.state != State::Open || self.streaming {
+            return None;
+        }
+        let outcome = Lent::take(input, self.role, self.config.0.max_message)?;
+        self.saw_life(now);
+        outcome.map_err(|violation| self.violated(violation, output)).ok()
     }
 
     /// Keeps the rest of `input` for a host that stops pulling events and wants its buffer back.

@@ -42,7 +42,15 @@ impl Connection {
         message: impl Into<Message<'m>>,
         output: &mut impl Output,
     ) -> Result<(), SendError> {
-        let message = message.into();
+        self.send_borrowed(&message.into(), output)
+    }
+
+    #[inline(always)]
+    pub(crate) fn send_borrowed(
+        &mut self,
+        message: &Message<'_>,
+        output: &mut impl Output,
+    ) -> Result<(), SendError> {
         let (head, payload) = (Head::new(message.opcode(), true), message.as_bytes());
         self.admit_message(payload.len(), output)?;
         #[cfg(feature = "deflate")]

@@ -2,6 +2,7 @@
 
 use super::{MAX_CONTROL, MAX_HEADER, MaskKey};
 use crate::Violation;
+use core::ops::Range;
 
 const FIN: u8 = 0x80;
 const RSV1: u8 = 0x40;
@@ -131,6 +132,37 @@ impl Header {
     #[inline]
     pub fn prefix_len(&self) -> usize {
         self.size + if self.opcode.is_control() { self.len as usize } else { 0 }
+    }
+
+    /// The opcode, the key and the place of the payload, if `bytes` start with all of a frame that
+    /// is a whole uncompressed message of at most `room` bytes. [`parse`](Self::parse) would accept
+    /// each such frame between messages, and judges all others.
+    #[inline(always)]
+    pub fn parse_whole(
+        bytes: &[u8],
+        role: Role,
+        room: usize,
+    ) -> Option<(Opcode, MaskKey, Range<usize>)> {
+        let &[first, second, ref rest @ ..] = bytes else { return None };
+        let opcode = match first {
+            0x81 => Opcode::Text,
+            0x82 => Opcode::Binary,
+            _ => return None,
+        };
+        let masked = role == Role::Server;
+        let (len, rest) = match second ^ if masked { MASKED } else { 0 } {
+            len @ 0..=125 => (usize::from(len), rest),
+            126 if let Some((&len, rest)) = rest.split_first_chunk() => {
+                (Some(u16::from_be_bytes(len)).filter(|&len| len > 125)?.into(), rest)
+            }
+            127 if let Some((&len, rest)) = rest.split_first_chunk() => {
+                (Some(u64::from_be_bytes(len)).filter(|&len| len > 0xffff)?.try_into().ok()?, rest)
+            }
+            _ => return None,
+        };
+        let (&key, rest) = if masked { rest.split_first_chunk()? } else { (&[0; 4], rest) };
+        let start = bytes.len() - rest.len();
+        (len <= rest.len() && len <= room).then(|| (opcode, MaskKey::new(key), start..start + len))
     }
 
     /// Parses the header at the start of `bytes`; `None` if it is not all there.

@@ -14,30 +14,38 @@ pub(super) const SHORT: usize = 128;
 
 type Kernel = unsafe fn(*const u8, *mut u8, usize, MaskKey);
 
+/// Returns `true` if the result is short and ASCII, which costs nothing unless it is used.
+///
 /// # Safety
 /// The module's contract.
 #[inline(always)]
-pub(super) unsafe fn xor(from: *const u8, to: *mut u8, len: usize, key: MaskKey) {
+pub(super) unsafe fn xor(from: *const u8, to: *mut u8, len: usize, key: MaskKey) -> bool {
     // SAFETY: each arm's range is the one that its callee asks for.
     unsafe {
         if len > 32 {
             if len <= 64 {
-                xor_ends::<Narrow, 2>(from, to, len, key);
+                xor_ends::<Narrow, 2>(from, to, len, key)
             } else if len <= SHORT {
-                xor_ends::<Narrow, 4>(from, to, len, key);
+                xor_ends::<Narrow, 4>(from, to, len, key)
             } else {
                 xor_long(from, to, len, key);
+                false
             }
         } else if len >= 16 {
-            xor_ends::<Narrow, 1>(from, to, len, key);
+            xor_ends::<Narrow, 1>(from, to, len, key)
         } else if len >= 8 {
-            xor_ends::<u64, 1>(from, to, len, key);
+            xor_ends::<u64, 1>(from, to, len, key)
         } else if len >= 4 {
-            xor_ends::<u32, 1>(from, to, len, key);
+            xor_ends::<u32, 1>(from, to, len, key)
         } else if len > 0 {
             let key = key.to_bytes();
-            let masked = [0, len / 2, len - 1].map(|at| (at, from.add(at).read() ^ key[at % 4]));
-            masked.into_iter().for_each(|(at, byte)| to.add(at).write(byte));
+            let (middle, last) = (len / 2, len - 1);
+            let bytes =
+                [*from ^ key[0], *from.add(middle) ^ key[middle], *from.add(last) ^ key[last]];
+            [*to, *to.add(middle), *to.add(last)] = bytes;
+            (bytes[0] | bytes[1] | bytes[2]).is_ascii()
+        } else {
+            true
         }
     }
 }
@@ -72,8 +80,14 @@ trait Block: Copy {
     unsafe fn xor(self, other: Self) -> Self;
 }
 
+/// A block that every CPU of the target has.
+trait Short: Block {
+    fn or(self, other: Self) -> Self;
+    fn is_ascii(self) -> bool;
+}
+
 macro_rules! block {
-    ($type:ty, |$word:ident| $splat:expr, $xor:expr) => {
+    ($type:ty, |$word:ident| $splat:expr, $xor:expr $(, $or:expr, |$bits:ident| $ascii:expr)?) => {
         #[allow(unused_unsafe)]
         impl Block for $type {
             #[inline(always)]
@@ -88,47 +102,84 @@ macro_rules! block {
                 unsafe { $xor(self, other) }
             }
         }
+        $(
+        #[allow(unused_unsafe)]
+        impl Short for $type {
+            #[inline(always)]
+            fn or(self, other: Self) -> Self {
+                // SAFETY: every CPU of the target has the instructions.
+                unsafe { $or(self, other) }
+            }
+
+            #[inline(always)]
+            fn is_ascii(self) -> bool {
+                let $bits = self;
+                // SAFETY: every CPU of the target has the instructions.
+                unsafe { $ascii }
+            }
+        }
+        )?
+    };
+    ($integer:ty) => {
+        block!(
+            $integer,
+            |word| <$integer>::from(word) * (<$integer>::MAX / 0xffff_ffff),
+            core::ops::BitXor::bitxor,
+            core::ops::BitOr::bitor,
+            |bits| bits & (<$integer>::MAX / 0xff * 0x80) == 0
+        );
     };
 }
 
-block!(u32, |word| word, core::ops::BitXor::bitxor);
-block!(u64, |word| u64::from(word) * 0x1_0000_0001, core::ops::BitXor::bitxor);
+block!(u32);
+block!(u64);
 
 // `Narrow` is the 16-byte block that every CPU of the target has.
 cfg_select! {
     all(target_arch = "x86_64", target_feature = "sse2") => {
         type Narrow = core::arch::x86_64::__m128i;
-        use core::arch::x86_64::{_mm_set1_epi32, _mm_xor_si128};
-        block!(Narrow, |word| _mm_set1_epi32(word as i32), _mm_xor_si128);
+        use core::arch::x86_64::{_mm_movemask_epi8, _mm_or_si128, _mm_set1_epi32, _mm_xor_si128};
+        block!(Narrow, |word| _mm_set1_epi32(word as i32), _mm_xor_si128, _mm_or_si128, |bits| {
+            _mm_movemask_epi8(bits) == 0
+        });
     }
     all(target_arch = "aarch64", target_feature = "neon") => {
         type Narrow = core::arch::aarch64::uint32x4_t;
-        use core::arch::aarch64::{vdupq_n_u32, veorq_u32};
-        block!(Narrow, |word| vdupq_n_u32(word), veorq_u32);
+        use core::arch::aarch64::{vdupq_n_u32, veorq_u32, vmaxvq_u8, vorrq_u32, vreinterpretq_u8_u32};
+        block!(Narrow, |word| vdupq_n_u32(word), veorq_u32, vorrq_u32, |bits| {
+            vmaxvq_u8(vreinterpretq_u8_u32(bits)) < 0x80
+        });
     }
     _ => {
         type Narrow = u128;
-        block!(Narrow, |word| u128::from(word) * (u128::MAX / 0xffff_ffff), core::ops::BitXor::bitxor);
+        block!(u128);
     }
 }
 
-/// Covers the range with `N` blocks at each end.
+/// Covers the range with `N` blocks at each end, and says whether the result is ASCII.
 ///
 /// # Safety
 /// The module's contract, and `len` is between `N` and `2 * N` blocks.
 #[inline(always)]
-unsafe fn xor_ends<B: Block, const N: usize>(
+unsafe fn xor_ends<B: Short, const N: usize>(
     from: *const u8,
     to: *mut u8,
     len: usize,
     key: MaskKey,
-) {
+) -> bool {
     let last = len - size_of::<[B; N]>();
     // SAFETY: both runs of blocks lie within `len` bytes.
     unsafe {
         let (head, tail) = (load::<B, N>(from, 0, key), load::<B, N>(from, last, key));
-        to.cast::<[B; N]>().write_unaligned(head);
-        to.add(last).cast::<[B; N]>().write_unaligned(tail);
+        let mut all = head[0];
+        for at in 0..N {
+            to.cast::<B>().add(at).write_unaligned(head[at]);
+            all = all.or(head[at]).or(tail[at]);
+        }
+        for (at, block) in tail.into_iter().enumerate() {
+            to.add(last).cast::<B>().add(at).write_unaligned(block);
+        }
+        all.is_ascii()
     }
 }
 
@@ -167,23 +218,23 @@ unsafe fn load<B: Block, const N: usize>(from: *const u8, at: usize, key: MaskKe
     // SAFETY: the caller's promise.
     unsafe {
         let key = B::splat(key.after(at).word());
-        let mut blocks = from.add(at).cast::<[B; N]>().read_unaligned();
-        for block in &mut blocks {
-            *block = block.xor(key);
+        let mut blocks = [key; N];
+        for (number, block) in blocks.iter_mut().enumerate() {
+            *block = from.add(at).cast::<B>().add(number).read_unaligned().xor(key);
         }
         blocks
     }
 }
 
 #[cfg(target_arch = "x86_64")]
-mod x86 {
+pub(super) mod x86 {
     use super::{Block, MaskKey, xor_blocks};
     use core::arch::x86_64::*;
 
     cpufeatures::new!(detect_avx2, "avx2");
     // VBMI2 rules out the first AVX-512 CPUs, which lower their clock for 512-bit work.
-    cpufeatures::new!(detect_avx512, "avx512f", "avx512vbmi2");
-    pub(super) use {detect_avx2::get as has_avx2, detect_avx512::get as has_avx512};
+    cpufeatures::new!(detect_avx512, "avx512f", "avx512bw", "avx512vbmi", "avx512vbmi2");
+    pub(in crate::frame) use {detect_avx2::get as has_avx2, detect_avx512::get as has_avx512};
 
     block!(__m256i, |word| _mm256_set1_epi32(word as i32), _mm256_xor_si256);
     block!(__m512i, |word| _mm512_set1_epi32(word as i32), _mm512_xor_si512);
@@ -233,7 +284,8 @@ mod tests {
 
     #[test]
     fn the_dispatcher_matches_the_scalar_rule() {
-        check(xor, 0..SHORT + 8);
+        // SAFETY: `check` keeps the contract.
+        check(|from, to, len, key| _ = unsafe { xor(from, to, len, key) }, 0..SHORT + 8);
     }
 
     #[test]

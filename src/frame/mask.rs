@@ -53,8 +53,17 @@ impl MaskKey {
         if self != Self::NONE {
             let start = bytes.as_mut_ptr();
             // SAFETY: source and target are the same valid slice.
-            unsafe { kernels::xor(start, start, bytes.len(), self) }
+            unsafe { kernels::xor(start, start, bytes.len(), self) };
         }
+    }
+
+    /// Like [`apply`](Self::apply). Returns `true` only if the result is ASCII, and does so
+    /// whenever that is short.
+    #[inline(always)]
+    pub(super) fn apply_to_ascii(self, bytes: &mut [u8]) -> bool {
+        let start = bytes.as_mut_ptr();
+        // SAFETY: source and target are the same valid slice.
+        unsafe { kernels::xor(start, start, bytes.len(), self) }
     }
 
     /// Appends `source` to `out`, masking it on the way.

@@ -9,6 +9,8 @@ mod kernels;
 mod mask;
 mod utf8;
 mod violation;
+#[cfg(target_arch = "x86_64")]
+mod wide_text;
 
 pub use mask::apply_mask;
 pub use utf8::valid_utf8_prefix;

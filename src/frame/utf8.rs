@@ -28,21 +28,31 @@ pub fn valid_utf8_prefix(bytes: &[u8]) -> Option<usize> {
 
 #[inline]
 fn is_utf8(bytes: &[u8]) -> bool {
-    // Short ASCII is the common text message, and not worth a call.
-    (bytes.len() <= 128 && bytes.is_ascii()) || simdutf8::basic::from_utf8(bytes).is_ok()
+    #[cfg(target_arch = "x86_64")]
+    if let Some(verdict) = super::wide_text::validate(bytes) {
+        return verdict;
+    }
+    simdutf8::basic::from_utf8(bytes).is_ok()
 }
 
 /// Unmasks a whole text message in place, and says whether it is UTF-8.
 #[inline(always)]
 pub(crate) fn unmask_text(bytes: &mut [u8], key: MaskKey) -> bool {
-    if bytes.len() > TEXT_BLOCK {
+    if bytes.len() > super::kernels::SHORT {
         return unmask_long_text(bytes, key);
     }
-    key.apply(bytes);
-    is_utf8(bytes)
+    key.apply_to_ascii(bytes) || is_utf8(bytes)
 }
 
 fn unmask_long_text(bytes: &mut [u8], key: MaskKey) -> bool {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(verdict) = super::wide_text::unmask(bytes, key) {
+        return verdict;
+    }
+    unmask_in_blocks(bytes, key)
+}
+
+fn unmask_in_blocks(bytes: &mut [u8], key: MaskKey) -> bool {
     let mut valid = 0;
     for start in (0..bytes.len()).step_by(TEXT_BLOCK) {
         let end = bytes.len().min(start + TEXT_BLOCK);
@@ -57,12 +67,55 @@ fn unmask_long_text(bytes: &mut [u8], key: MaskKey) -> bool {
 mod tests {
     use super::*;
 
+    const EDGES: [u8; 19] = [
+        0x00, 0x7f, 0x80, 0x8f, 0x90, 0x9f, 0xa0, 0xbf, 0xc0, 0xc1, 0xc2, 0xdf, 0xe0, 0xe1, 0xed,
+        0xf0, 0xf4, 0xf5, 0xff,
+    ];
+
+    #[test]
+    fn unmasking_text_agrees_with_core_at_every_length_alignment_and_place_of_a_fault() {
+        let (mut random, key) =
+            (fastrand::Rng::with_seed(1), MaskKey::new([0x37, 0xfa, 0xa1, 0x3d]));
+        let mut arena = [0; 3 * TEXT_BLOCK];
+        for round in 0..40_000 {
+            let (most, foreign) =
+                (if round % 500 == 0 { 2 * TEXT_BLOCK } else { 400 }, random.u8(..));
+            let (len, mut text) = (random.usize(..most), String::new());
+            while text.len() < len {
+                let limit = *random.choice(&['\u{7ff}', '\u{ffff}', char::MAX]).unwrap();
+                text.push(if random.u8(..) < foreign / 8 { random.char(..=limit) } else { 'a' });
+            }
+            let mut text = text.into_bytes();
+            text.truncate(len);
+            if len > 0 && random.bool() {
+                text[random.usize(..len)] =
+                    if random.bool() { random.u8(..) } else { *random.choice(&EDGES).unwrap() };
+            }
+            let expected = str::from_utf8(&text).is_ok();
+            assert_eq!(is_utf8(&text), expected, "{text:x?}");
+            for unmask in [unmask_text, unmask_in_blocks] {
+                let place = &mut arena[round % 64..][..len + 1];
+                place[len] = 0x80;
+                place[..len].copy_from_slice(&text);
+                key.apply(&mut place[..len]);
+                assert_eq!(unmask(&mut place[..len], key), expected, "{text:x?}");
+                assert!(place[len] == 0x80 && (!expected || place[..len] == text));
+            }
+        }
+    }
+
+    #[test]
+    fn every_pair_of_bytes_is_judged_as_core_does_across_a_block_boundary() {
+        for (pair, tail) in (0..=u16::MAX).flat_map(|pair| (0..3).map(move |tail| (pair, tail))) {
+            let mut bytes = [b'a'; 70];
+            bytes[63..65].copy_from_slice(&pair.to_be_bytes());
+            bytes[65..65 + tail].fill(0x80);
+            assert_eq!(is_utf8(&bytes), str::from_utf8(&bytes).is_ok(), "{pair:x} and {tail}");
+        }
+    }
+
     #[test]
     fn agrees_with_core_on_every_sequence_of_boundary_bytes() {
-        const EDGES: [u8; 19] = [
-            0x00, 0x7f, 0x80, 0x8f, 0x90, 0x9f, 0xa0, 0xbf, 0xc0, 0xc1, 0xc2, 0xdf, 0xe0, 0xe1,
-            0xed, 0xf0, 0xf4, 0xf5, 0xff,
-        ];
         for number in 0..EDGES.len().pow(4) {
             let bytes = [0, 1, 2, 3].map(|at| EDGES[number / EDGES.len().pow(at) % EDGES.len()]);
             for len in 0..=4 {

@@ -37,11 +37,12 @@ impl Peer<'_> {
     /// See [`Connection::send`].
     #[inline(always)]
     pub fn send<'m>(&mut self, message: impl Into<Message<'m>>) -> Result<(), SendError> {
+        let message = &message.into();
         self.links.send_with(
             self.slot,
             1,
             #[inline(always)]
-            |to, output| to.send(message, output),
+            |to, output| to.send_borrowed(message, output),
         )
     }
 

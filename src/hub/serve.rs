@@ -15,7 +15,7 @@ const EXPECT_FROM: usize = 64 * 1024;
 const PAUSE_FROM: usize = 256 * 1024;
 
 impl<H: Handler> Hub<H> {
-    /// Gives a connection its turn: at most one read, and one write unless payloads are large.
+    /// Gives a connection its turn: one read and one write, unless payloads are large.
     #[inline]
     pub(super) fn serve(&mut self, slot: usize) {
         self.links.allowance = ALLOWANCE;
@@ -58,7 +58,7 @@ impl<H: Handler> Hub<H> {
             Ok(len)
         };
         let outcome = if connection.missing() >= DIRECT_FROM {
-            connection.receive_with(now, read).unwrap_or(Ok(0)).map(|_| 0)
+            read_directly(connection, now, read).map(|()| 0)
         } else {
             read(&mut self.buffer)
         };
@@ -84,39 +84,61 @@ impl<H: Handler> Hub<H> {
 
     /// Calls the handler for each event, until the input or the connection's turn is used up.
     fn deliver(&mut self, slot: usize, mut input: Input<'_>) {
-        let now = self.links.now;
         let (connection, output) = self.links.select(slot);
         // A backlog that others have caused is no reason to stop reading.
-        let mut pause_from = pause_from(connection).max(output.unsent());
+        let backlog = output.unsent();
+        let mut limit = pause_from(connection).max(backlog);
         loop {
-            let (connection, output) = self.links.select(slot);
-            match connection.receive(&mut input, output, now) {
-                None => break,
-                Some(Event::Message(message)) => {
-                    output.eager = input.remaining() == 0;
-                    self.links.allowance -= message.as_bytes().len() as isize;
-                    self.messages_received += 1;
-                    self.call(
-                        slot,
-                        #[inline(always)]
-                        |handler, peer, state| handler.message(peer, state, message),
-                    );
-                }
-                Some(other) => {
-                    let opens = matches!(other, Event::Request(_));
-                    self.dispatch(slot, other);
-                    if opens {
-                        pause_from = self::pause_from(&self.links[slot].connection);
-                    }
-                }
-            }
-            let backed_up = self.links.outbox.unsent_of(slot) > pause_from;
-            if (backed_up || self.links.allowance < 0) && self.must_stop(slot, pause_from) {
+            input = self.deliver_whole(slot, input, limit);
+            if self.should_yield(slot, limit) && self.must_stop(slot, limit) {
                 self.links[slot].connection.hold(input);
                 break;
             }
+            let now = self.links.now;
+            let (connection, output) = self.links.select(slot);
+            let Some(event) = connection.receive(&mut input, output, now) else { break };
+            output.eager = input.remaining() == 0;
+            self.dispatch(slot, event);
+            // Accepting may have changed the settings.
+            limit = pause_from(&self.links[slot].connection).max(backlog);
         }
         self.links.outbox.eager = false;
+    }
+
+    /// The tight loop for a run of whole messages. Returns the rest of the input.
+    #[inline(never)]
+    fn deliver_whole<'a>(&mut self, slot: usize, input: Input<'a>, limit: usize) -> Input<'a> {
+        let (links, handler, mut input) = (&mut self.links, &mut self.handler, input);
+        let Some(state) = &mut self.states[slot] else { return input };
+        let (now, mut count) = (links.now, 0);
+        let outcome = guarded(
+            #[inline(always)]
+            || {
+                loop {
+                    let allowance = links.allowance;
+                    let (connection, output) = links.select(slot);
+                    if output.unsent() > limit || allowance < 0 {
+                        return Ok(());
+                    }
+                    let Some(lent) = connection.receive_whole(&mut input, output, now) else {
+                        return Ok(());
+                    };
+                    output.eager = input.remaining() == 0;
+                    count += 1;
+                    handler.message(&mut Peer { links, slot }, state, lent.into_message())?;
+                }
+            },
+        );
+        self.messages_received += count;
+        if let Err(failure) = outcome {
+            self.recover(slot, failure);
+        }
+        input
+    }
+
+    #[inline]
+    fn should_yield(&self, slot: usize, limit: usize) -> bool {
+        self.links.outbox.unsent_of(slot) > limit || self.links.allowance < 0
     }
 
     #[cold]
@@ -135,6 +157,12 @@ impl<H: Handler> Hub<H> {
     #[inline(never)]
     fn dispatch(&mut self, slot: usize, event: Event<'_>) {
         match event {
+            Event::Message(message) => {
+                // One read bounds what is lent from it, but not what it inflates to.
+                self.links.allowance -= message.as_bytes().len() as isize;
+                self.messages_received += 1;
+                self.call(slot, |handler, peer, state| handler.message(peer, state, message));
+            }
             Event::Request(request) => self.arrive(slot, request),
             Event::Http(request) => self.serve_http(slot, &request),
             Event::Chunk(chunk) => {
@@ -145,7 +173,7 @@ impl<H: Handler> Hub<H> {
             Event::Ping(data) => self.call(slot, |it, peer, state| it.ping(peer, state, &data)),
             Event::Pong(data) => self.call(slot, |it, peer, state| it.pong(peer, state, &data)),
             Event::Closed(closed) => self.closed(slot, &closed),
-            Event::Open(_) | Event::Message(_) => {}
+            Event::Open(_) => {}
         }
     }
 
@@ -246,6 +274,26 @@ impl<H: Handler> Hub<H> {
             self.links[slot].in_flight = output.network.in_flight(slot) as u32;
         }
     }
+}
+
+/// Reads a large frame in pieces that are still in the cache when they are unmasked.
+fn read_directly(
+    connection: &mut crate::Connection,
+    now: crate::Time,
+    mut read: impl FnMut(&mut [u8]) -> io::Result<usize>,
+) -> io::Result<()> {
+    const PIECE: usize = 128 * 1024;
+    for _ in 0..ALLOWANCE as usize / PIECE {
+        let mut asked = 0;
+        let piece = connection.receive_with(now, |space| {
+            asked = space.len().min(PIECE);
+            read(&mut space[..asked])
+        });
+        if piece.transpose()? != Some(asked) {
+            break;
+        }
+    }
+    Ok(())
 }
 
 #[inline]

@@ -5,7 +5,7 @@ use crate::process::{Process, keelws, run};
 use crate::running::*;
 use crate::wire::*;
 use keelws::app::{Redis, RedisOptions};
-use keelws::hub::{Admission, Arrival, Audience, Handler, Peer, Result, Settings};
+use keelws::hub::{Audience, Settings};
 use redis_server::{PASSWORD, RedisServer};
 use std::io::Write;
 use std::net::TcpStream;
@@ -96,26 +96,6 @@ fn a_wrong_password_or_port_at_the_start_is_an_error_without_the_password() {
     assert!(down.contains(&format!("127.0.0.1:{port}")) && !down.contains(PASSWORD), "{down}");
 }
 
-#[derive(Clone)]
-struct Lobby;
-
-impl Handler for Lobby {
-    type State = ();
-
-    fn admit(&mut self, _: &mut Arrival) -> Result<Admission<()>> {
-        Ok(Admission::Accept(()))
-    }
-
-    fn open(&mut self, peer: &mut Peer, _: &mut ()) -> Result {
-        peer.join("r");
-        Ok(())
-    }
-
-    fn message(&mut self, peer: &mut Peer, _: &mut (), message: keelws::Message) -> Result {
-        Ok(peer.broadcast(Audience::room("r"), message)?)
-    }
-}
-
 fn node(server: &RedisServer, options: RedisOptions) -> (Redis, Running, TcpStream) {
     let backplane = Redis::connect(&server.url(), options).unwrap();
     let node = Running::start(
@@ -163,7 +143,9 @@ fn a_redis_that_falls_silent_delays_nobody_and_is_found_again() {
     let server = RedisServer::start();
     let options =
         RedisOptions::new().with_timeout(Duration::from_millis(500)).with_max_queue(10_000);
-    let (backplane, _node, mut member) = node(&server, options);
+    let (backplane, node, mut member) = node(&server, options);
+    let mut other = node.raw();
+    eventually(|| node.handle.member_count("r") == 2);
     let signal = |name: &str| {
         let script = format!("kill -{name} {}", server.child.id());
         assert!(std::process::Command::new("sh").args(["-c", &script]).status().unwrap().success());
@@ -171,7 +153,7 @@ fn a_redis_that_falls_silent_delays_nobody_and_is_found_again() {
     signal("STOP");
     for sent in 0..1000u32 {
         member.write_all(&masked(0x82, &sent.to_be_bytes().repeat(100))).unwrap();
-        assert_eq!(number(&mut member), sent);
+        assert_eq!(number(&mut other), sent);
     }
     eventually(|| backplane.counters().dropped == 1000);
     std::thread::sleep(Duration::from_millis(500));

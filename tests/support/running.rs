@@ -4,7 +4,7 @@
 use crate::wire;
 use keelws::Message;
 use keelws::handshake::ClientRequest;
-use keelws::hub::{Admission, Arrival, Handle, Handler, Peer, Result, Settings};
+use keelws::hub::{Admission, Arrival, Audience, Handle, Handler, Peer, Result, Settings};
 use keelws::server::Server;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -26,6 +26,27 @@ impl Handler for Echo {
 
     fn message(&mut self, peer: &mut Peer, _: &mut (), message: Message) -> Result {
         Ok(peer.send(message)?)
+    }
+}
+
+/// Sends each message to all others, who are all in the room `r`.
+#[derive(Clone)]
+pub struct Lobby;
+
+impl Handler for Lobby {
+    type State = ();
+
+    fn admit(&mut self, _: &mut Arrival) -> Result<Admission<()>> {
+        Ok(Admission::Accept(()))
+    }
+
+    fn open(&mut self, peer: &mut Peer, _: &mut ()) -> Result {
+        peer.join("r");
+        Ok(())
+    }
+
+    fn message(&mut self, peer: &mut Peer, _: &mut (), message: Message) -> Result {
+        Ok(peer.broadcast(Audience::room("r").except(peer.id()), message)?)
     }
 }
 

@@ -83,3 +83,14 @@ pub fn noise(len: usize) -> Vec<u8> {
     fastrand::Rng::with_seed(len as u64).fill(&mut bytes);
     bytes
 }
+
+/// A message in `count` frames of about the same size.
+pub fn fragmented(opcode: u8, payload: &[u8], count: usize, mask: bool) -> Vec<u8> {
+    let frame = |number: usize| {
+        let first =
+            if number == 0 { opcode } else { 0 } | if number + 1 == count { 0x80 } else { 0 };
+        let piece = &payload[payload.len() * number / count..payload.len() * (number + 1) / count];
+        if mask { masked(first, piece) } else { plain(first, piece) }
+    };
+    (0..count).flat_map(frame).collect()
+}
