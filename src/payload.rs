@@ -88,7 +88,8 @@ impl Drop for Raw {
             }
         }
         if !matches!(*self.owner, Owner::Lender) {
-            release(self.bytes, mem::replace(&mut self.owner, Owner::Lender));
+            // SAFETY: the owner is not used again.
+            release(self.bytes, unsafe { ManuallyDrop::take(&mut self.owner) });
         }
     }
 }

@@ -89,7 +89,7 @@ impl Connection {
     }
 
     #[cold]
-    pub(super) fn violated(&mut self, violation: Violation, output: &mut dyn Output) {
+    pub(crate) fn violated(&mut self, violation: Violation, output: &mut dyn Output) {
         let (code, reason) = (violation.close_code(), violation.reason());
         self.fail_with(Cause::Violation(violation), code, reason, output);
     }

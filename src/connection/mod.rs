@@ -18,6 +18,8 @@ pub use closing::Transport;
 pub use event::{Cause, Closed, Event};
 pub use input::Input;
 pub use prepared::Prepared;
+#[cfg(feature = "server")]
+pub(crate) use reader::Lent;
 pub use send::SendError;
 pub use suspend::{ResumeError, SuspendError};
 

@@ -75,11 +75,7 @@ pub(crate) struct Lent<'a>(Opcode, &'a [u8]);
 impl<'a> Lent<'a> {
     /// Takes a frame that is a whole plain message and lies whole in `input`.
     #[inline(always)]
-    pub(super) fn take(
-        input: &mut Input<'a>,
-        role: Role,
-        room: usize,
-    ) -> Option<Result<Self, Violation>> {
+    pub fn take(input: &mut Input<'a>, role: Role, room: usize) -> Option<Result<Self, Violation>> {
         let (opcode, key, place) = Header::parse_whole(input.rest, role, room)?;
         let payload = &mut input.take(place.end)[place.start..];
         if opcode == Opcode::Binary {

@@ -23,8 +23,14 @@ impl Connection {
         output: &mut impl Output,
         now: Time,
     ) -> Option<Event<'a>> {
-        if let Some(lent) = self.receive_whole(input, output, now) {
-            return Some(Event::Message(lent.into_message()));
+        if let Some(room) = self.whole_room()
+            && let Some(outcome) = Lent::take(input, self.role, room)
+        {
+            self.saw_life(now);
+            match outcome {
+                Ok(lent) => return Some(Event::Message(lent.into_message())),
+                Err(violation) => self.violated(violation, output),
+            }
         }
         if input.rest.is_empty() && self.work.is_none() {
             return None;
@@ -36,20 +42,11 @@ impl Connection {
         event
     }
 
-    /// The common case of [`receive`](Self::receive), to which all others are left.
+    /// The size limit, if the next frame can be taken as a [`Lent`] message.
     #[inline(always)]
-    pub(crate) fn receive_whole<'a>(
-        &mut self,
-        input: &mut Input<'a>,
-        output: &mut impl Output,
-        now: Time,
-    ) -> Option<Lent<'a>> {
-        if self.work.is_some() || self.state != State::Open || self.streaming {
-            return None;
-        }
-        let outcome = Lent::take(input, self.role, self.config.0.max_message)?;
-        self.saw_life(now);
-        outcome.map_err(|violation| self.violated(violation, output)).ok()
+    pub(crate) fn whole_room(&self) -> Option<usize> {
+        (self.work.is_none() && self.state == State::Open && !self.streaming)
+            .then(|| self.config.0.max_message)
     }
 
     /// Keeps the rest of `input` for a host that stops pulling events and wants its buffer back.

@@ -1,7 +1,7 @@
 //! Output: messages in, frames out.
 
 use super::{Cause, Connection, State};
-use crate::frame::{Head, MAX_CONTROL, MAX_HEADER, MaskKey, Opcode};
+use crate::frame::{Head, MAX_CONTROL, MAX_HEADER, MaskKey, Opcode, SHORT};
 use crate::{CloseCode, Message, Output, QueuePolicy, Role, Violation};
 use core::fmt;
 
@@ -42,16 +42,50 @@ impl Connection {
         message: impl Into<Message<'m>>,
         output: &mut impl Output,
     ) -> Result<(), SendError> {
-        self.send_borrowed(&message.into(), output)
+        let message = message.into();
+        self.send_payload(message.opcode(), message.as_bytes(), output)
     }
 
+    /// A message shorter than this needs only a plain unmasked header, if the queue has room.
+    #[cfg(feature = "server")]
+    #[inline]
+    pub(crate) fn short_room(&self) -> usize {
+        let plain = self.is_open() && !self.mid_send && self.role == Role::Server;
+        let room = if plain { SHORT.min(self.config.0.max_message) + 1 } else { 0 };
+        #[cfg(feature = "deflate")]
+        if self.is_compressed() {
+            return room.min(self.compression().threshold);
+        }
+        room
+    }
+
+    /// Only a short plain frame is inlined, so that callers stay small enough to be inlined too.
     #[inline(always)]
-    pub(crate) fn send_borrowed(
+    pub(crate) fn send_payload(
         &mut self,
-        message: &Message<'_>,
+        opcode: Opcode,
+        payload: &[u8],
         output: &mut impl Output,
     ) -> Result<(), SendError> {
-        let (head, payload) = (Head::new(message.opcode(), true), message.as_bytes());
+        let (head, len) = (Head::new(opcode, true), payload.len());
+        if len <= SHORT
+            && self.role == Role::Server
+            && !self.is_compressed()
+            && self.has_room(len, output)
+        {
+            head.append_short(payload, output.buffer(MAX_HEADER + len));
+            return Ok(());
+        }
+        self.send_any(head, payload, output)
+    }
+
+    #[inline(never)]
+    fn send_any(
+        &mut self,
+        head: Head,
+        payload: &[u8],
+        output: &mut impl Output,
+    ) -> Result<(), SendError> {
         self.admit_message(payload.len(), output)?;
         #[cfg(feature = "deflate")]
         if self.is_compressed() && self.send_compressed(head, payload, output) {
@@ -139,18 +173,22 @@ impl Connection {
         len: usize,
         output: &mut impl Output,
     ) -> Result<(), SendError> {
-        let limits = &*self.config.0;
-        if self.state == State::Open
-            && !self.mid_send
-            && len <= limits.max_message
-            && output.unsent() <= limits.max_send_queue
-        {
+        if self.has_room(len, output) {
             Ok(())
         } else if self.mid_send {
             Err(SendError::MidMessage)
         } else {
             self.admit(len as u64, output)
         }
+    }
+
+    #[inline(always)]
+    fn has_room(&self, len: usize, output: &impl Output) -> bool {
+        let limits = &*self.config.0;
+        self.state == State::Open
+            && !self.mid_send
+            && len <= limits.max_message
+            && output.unsent() <= limits.max_send_queue
     }
 
     /// The limit is on what already waits, so that the largest message always fits.

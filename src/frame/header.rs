@@ -2,6 +2,7 @@
 
 use super::{MAX_CONTROL, MAX_HEADER, MaskKey};
 use crate::Violation;
+use alloc::vec::Vec;
 use core::ops::Range;
 
 const FIN: u8 = 0x80;
@@ -79,25 +80,35 @@ impl Head {
 
     /// Appends a whole frame to `out`.
     #[inline(always)]
-    pub fn append(self, payload: &[u8], key: Option<MaskKey>, out: &mut alloc::vec::Vec<u8>) {
-        // The short form is spelled out so that its header has a size known at compile time.
-        match (payload.len(), key) {
-            (len @ 0..=125, None) => MaskKey::NONE.append_after([self.0, len as u8], payload, out),
-            (len @ 0..=125, Some(key)) => {
-                let [a, b, c, d] = key.to_bytes();
-                key.append_after([self.0, MASKED | len as u8, a, b, c, d], payload, out);
+    pub fn append(self, payload: &[u8], key: Option<MaskKey>, out: &mut Vec<u8>) {
+        // The forms are spelled out so that each header is a store or two of a known size.
+        let (len, [high, low]) = (payload.len(), (payload.len() as u16).to_be_bytes());
+        match key.map(|key| (key, key.to_bytes())) {
+            None if len <= 125 => MaskKey::NONE.append_after([self.0, low], payload, out),
+            None if len <= 0xffff => {
+                MaskKey::NONE.append_after([self.0, 126, high, low], payload, out)
+            }
+            Some((key, [a, b, c, d])) if len <= 125 => {
+                key.append_after([self.0, MASKED | low, a, b, c, d], payload, out)
+            }
+            Some((key, [a, b, c, d])) if len <= 0xffff => {
+                key.append_after([self.0, MASKED | 126, high, low, a, b, c, d], payload, out);
             }
             _ => self.append_long(payload, key, out),
         }
     }
 
-    fn append_long(self, payload: &[u8], key: Option<MaskKey>, out: &mut alloc::vec::Vec<u8>) {
+    /// Appends an unmasked frame of at most [`SHORT`](super::SHORT) bytes, in little code.
+    #[inline(always)]
+    pub fn append_short(self, payload: &[u8], out: &mut Vec<u8>) {
+        let len = payload.len() as u8;
+        let size = if len <= 125 { 2 } else { 4 };
+        MaskKey::NONE.append_after_part([self.0, len.min(126), 0, len], size, payload, out);
+    }
+
+    fn append_long(self, payload: &[u8], key: Option<MaskKey>, out: &mut Vec<u8>) {
         let (header, size) = self.encode(payload.len(), key);
-        out.reserve(MAX_HEADER + payload.len());
-        // A copy of fixed size and a truncation cost less than a call to `memcpy`.
-        out.extend_from_slice(&header);
-        out.truncate(out.len() - (MAX_HEADER - size));
-        key.unwrap_or(MaskKey::NONE).append(payload, out);
+        key.unwrap_or(MaskKey::NONE).append_after_part(header, size, payload, out);
     }
 }
 

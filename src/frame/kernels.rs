@@ -10,7 +10,7 @@
 use super::MaskKey;
 
 /// Up to this length the work is inlined, with no dispatch.
-pub(super) const SHORT: usize = 128;
+pub(crate) const SHORT: usize = 128;
 
 type Kernel = unsafe fn(*const u8, *mut u8, usize, MaskKey);
 
@@ -47,6 +47,27 @@ pub(super) unsafe fn xor(from: *const u8, to: *mut u8, len: usize, key: MaskKey)
         } else {
             true
         }
+    }
+}
+
+/// A copy that is inlined when it is short.
+///
+/// # Safety
+/// The module's contract, and the two do not overlap.
+#[inline(always)]
+pub(super) unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
+    // SAFETY: each arm passes a `width` of at most `len`.
+    let ends = |width: usize| unsafe {
+        to.copy_from_nonoverlapping(from, width);
+        to.add(len - width).copy_from_nonoverlapping(from.add(len - width), width);
+    };
+    match len {
+        33..=64 => ends(32),
+        65..=SHORT => ends(64),
+        // SAFETY: the caller's promise.
+        0..=32 => _ = unsafe { xor(from, to, len, MaskKey::NONE) },
+        // SAFETY: the caller's promise.
+        _ => unsafe { to.copy_from_nonoverlapping(from, len) },
     }
 }
 
@@ -176,8 +197,12 @@ unsafe fn xor_ends<B: Short, const N: usize>(
             to.cast::<B>().add(at).write_unaligned(head[at]);
             all = all.or(head[at]).or(tail[at]);
         }
-        for (at, block) in tail.into_iter().enumerate() {
-            to.add(last).cast::<B>().add(at).write_unaligned(block);
+        #[expect(
+            clippy::needless_range_loop,
+            reason = "an iterator spills the blocks to the stack"
+        )]
+        for at in 0..N {
+            to.add(last).cast::<B>().add(at).write_unaligned(tail[at]);
         }
         all.is_ascii()
     }

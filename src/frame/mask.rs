@@ -80,20 +80,32 @@ impl MaskKey {
         source: &[u8],
         out: &mut Vec<u8>,
     ) {
-        let len = source.len();
+        self.append_after_part(prefix, N, source, out);
+    }
+
+    /// The same with only the first `size` bytes of `prefix`.
+    #[inline(always)]
+    pub(super) fn append_after_part<const N: usize>(
+        self,
+        prefix: [u8; N],
+        size: usize,
+        source: &[u8],
+        out: &mut Vec<u8>,
+    ) {
+        let (size, len) = (size.min(N), source.len());
         out.reserve(N + len);
         let end = out.len();
-        // SAFETY: `reserve` made room for `N + len` bytes, all of which are written before the
-        // length covers them. `source` cannot overlap a vector that is borrowed mutably.
+        // SAFETY: `reserve` made room for `N + len` bytes, and the `size + len` that the length
+        // comes to cover are written. `source` cannot overlap a vector that is borrowed mutably.
         unsafe {
             let target = out.as_mut_ptr().add(end);
             target.cast::<[u8; N]>().write(prefix);
-            if self == Self::NONE && len > kernels::SHORT {
-                target.add(N).copy_from_nonoverlapping(source.as_ptr(), len);
+            if self == Self::NONE {
+                kernels::copy(source.as_ptr(), target.add(size), len);
             } else {
-                kernels::xor(source.as_ptr(), target.add(N), len, self);
+                kernels::xor(source.as_ptr(), target.add(size), len, self);
             }
-            out.set_len(end + N + len);
+            out.set_len(end + size + len);
         }
     }
 }

@@ -16,6 +16,7 @@ pub use mask::apply_mask;
 pub use utf8::valid_utf8_prefix;
 
 pub(crate) use header::{Head, Header, Opcode, Rules};
+pub(crate) use kernels::SHORT;
 pub(crate) use mask::MaskKey;
 pub(crate) use utf8::unmask_text;
 

@@ -5,6 +5,7 @@
 //! only for bytes that its transport refuses.
 
 use super::Network;
+use crate::frame::{Head, MAX_HEADER, Opcode, SHORT};
 use crate::queue::SHARE_FROM;
 use crate::{Output, SendQueue};
 use bytes::{Buf, Bytes};
@@ -26,6 +27,9 @@ pub(super) struct Outbox {
     /// Whether the next large payload is likely the last thing that this lane sends for now.
     pub eager: bool,
     pub bytes_sent: u64,
+    /// Payloads shorter than the first go straight to the spool while that is shorter than the
+    /// second. Any other use of a connection ends this.
+    express: (usize, usize),
     lanes: Vec<Lane>,
     spool: Vec<u8>,
     pieces: Vec<Piece>,
@@ -76,6 +80,7 @@ impl Outbox {
             touched: Vec::new(),
             eager: false,
             bytes_sent: 0,
+            express: (0, 0),
             lanes: Vec::new(),
             spool: Vec::with_capacity(SPOOL),
             pieces: Vec::new(),
@@ -93,16 +98,51 @@ impl Outbox {
 
     #[inline(always)]
     pub fn select(&mut self, slot: usize) {
+        self.close_express();
         if self.current != slot {
-            self.seal();
-            self.current = slot;
-            let lane = &mut self.lanes[slot];
-            self.base = lane.unsent.wrapping_sub(self.spool.len());
-            if !lane.touched {
-                lane.touched = true;
-                self.touched.push(slot as u32);
-            }
+            self.switch_to(slot);
         }
+    }
+
+    #[inline(never)]
+    fn switch_to(&mut self, slot: usize) {
+        self.seal();
+        self.current = slot;
+        let lane = &mut self.lanes[slot];
+        self.base = lane.unsent.wrapping_sub(self.spool.len());
+        if !lane.touched {
+            lane.touched = true;
+            self.touched.push(slot as u32);
+        }
+    }
+
+    /// Lets the current lane send payloads shorter than `room` unasked, up to `limit` unsent bytes.
+    #[inline]
+    pub fn open_express(&mut self, room: usize, limit: usize) {
+        let end = self.spool.len().saturating_add(limit.saturating_sub(self.unsent()));
+        self.express = (room, end.min(self.spool.capacity()).saturating_sub(MAX_HEADER + SHORT));
+    }
+
+    #[inline(always)]
+    pub fn close_express(&mut self) {
+        self.express.0 = 0;
+    }
+
+    #[inline(always)]
+    pub fn is_express(&self) -> bool {
+        self.express.0 != 0
+    }
+
+    /// Says whether it has sent the message.
+    #[inline(always)]
+    pub fn send_express(&mut self, opcode: Opcode, payload: &[u8]) -> bool {
+        let fits = payload.len() <= SHORT
+            && payload.len() < self.express.0
+            && self.spool.len() < self.express.1;
+        if fits {
+            Head::new(opcode, true).append_short(payload, &mut self.spool);
+        }
+        fits
     }
 
     pub fn is_touched(&self, slot: usize) -> bool {

@@ -37,13 +37,13 @@ impl Peer<'_> {
     /// See [`Connection::send`].
     #[inline(always)]
     pub fn send<'m>(&mut self, message: impl Into<Message<'m>>) -> Result<(), SendError> {
-        let message = &message.into();
-        self.links.send_with(
-            self.slot,
-            1,
-            #[inline(always)]
-            |to, output| to.send_borrowed(message, output),
-        )
+        let message = message.into();
+        let (opcode, payload) = (message.opcode(), message.as_bytes());
+        if self.links.outbox.send_express(opcode, payload) {
+            self.links.messages_sent += 1;
+            return Ok(());
+        }
+        self.links.send_payload(self.slot, opcode, payload)
     }
 
     /// See [`Connection::send_uncompressed`].
@@ -86,7 +86,7 @@ impl Peer<'_> {
 
     /// Whether messages go to [`Handler::chunk`](super::Handler::chunk) as they arrive.
     pub fn set_streaming(&mut self, streaming: bool) {
-        self.links[self.slot].connection.set_streaming(streaming);
+        self.links.select(self.slot).0.set_streaming(streaming);
     }
 
     /// How many bytes wait to be written.

@@ -5,6 +5,7 @@ use super::links::Links;
 use super::mailbox::Order;
 use super::outbox::Outbox;
 use super::{Audience, ConnectionId, Member, PostError};
+use crate::frame::Opcode;
 use crate::{CloseCode, Connection, Prepared, SendError};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -25,6 +26,16 @@ impl Links {
             Err(_) => {}
         }
         outcome
+    }
+
+    #[inline(never)]
+    pub fn send_payload(
+        &mut self,
+        slot: usize,
+        opcode: Opcode,
+        payload: &[u8],
+    ) -> Result<(), SendError> {
+        self.send_with(slot, 1, |to, output| to.send_payload(opcode, payload, output))
     }
 
     pub fn close(&mut self, slot: usize, code: CloseCode, reason: &str) -> Result<(), SendError> {
@@ -55,6 +66,7 @@ impl Links {
         self[slot].posts = true;
         if self.handle.0.is_congested(self.thread) {
             (self.congested, self.allowance) = (true, -1);
+            self.outbox.close_express();
         }
         // Everyone is being closed, so the message would have reached nobody.
         if outcome == Err(PostError::Stopped) { Ok(()) } else { outcome }

@@ -3,7 +3,8 @@
 use super::driver::ALLOWANCE;
 use super::handler::{Failure, guarded};
 use super::{Handler, Hub, Peer, Received, Result};
-use crate::{Closed, Event, Input, Output, SendError, Transport};
+use crate::connection::Lent;
+use crate::{Closed, Event, Input, Output, Role, SendError, Transport};
 use std::io;
 use std::mem;
 
@@ -106,32 +107,51 @@ impl<H: Handler> Hub<H> {
     }
 
     /// The tight loop for a run of whole messages. Returns the rest of the input.
+    ///
+    /// It asks the engine once what may come in and go out, and again only after the handler has
+    /// done anything but send a short reply.
     #[inline(never)]
-    fn deliver_whole<'a>(&mut self, slot: usize, input: Input<'a>, limit: usize) -> Input<'a> {
-        let (links, handler, mut input) = (&mut self.links, &mut self.handler, input);
+    fn deliver_whole<'a>(&mut self, slot: usize, mut input: Input<'a>, limit: usize) -> Input<'a> {
+        let (links, handler) = (&mut self.links, &mut self.handler);
         let Some(state) = &mut self.states[slot] else { return input };
         let (now, mut count) = (links.now, 0);
         let outcome = guarded(
             #[inline(always)]
             || {
-                loop {
-                    let allowance = links.allowance;
+                while input.remaining() > 0 && links.allowance >= 0 {
                     let (connection, output) = links.select(slot);
-                    if output.unsent() > limit || allowance < 0 {
-                        return Ok(());
-                    }
-                    let Some(lent) = connection.receive_whole(&mut input, output, now) else {
-                        return Ok(());
+                    let Some(room) = connection.whole_room().filter(|_| output.unsent() <= limit)
+                    else {
+                        break;
                     };
-                    output.eager = input.remaining() == 0;
-                    count += 1;
-                    handler.message(&mut Peer { links, slot }, state, lent.into_message())?;
+                    connection.note_progress(now);
+                    output.open_express(
+                        connection.short_room(),
+                        limit.min(connection.config().max_send_queue()),
+                    );
+                    loop {
+                        let message = match Lent::take(&mut input, Role::Server, room) {
+                            Some(Ok(lent)) => lent.into_message(),
+                            Some(Err(violation)) => return Ok(Some(violation)),
+                            None => return Ok(None),
+                        };
+                        links.outbox.eager = input.remaining() == 0;
+                        count += 1;
+                        handler.message(&mut Peer { links, slot }, state, message)?;
+                        if !links.outbox.is_express() {
+                            break;
+                        }
+                    }
                 }
+                Ok(None)
             },
         );
         self.messages_received += count;
-        if let Err(failure) = outcome {
-            self.recover(slot, failure);
+        let (connection, output) = self.links.select(slot);
+        match outcome {
+            Ok(None) => {}
+            Ok(Some(violation)) => connection.violated(violation, output),
+            Err(failure) => self.recover(slot, failure),
         }
         input
     }
@@ -282,7 +302,7 @@ fn read_directly(
     now: crate::Time,
     mut read: impl FnMut(&mut [u8]) -> io::Result<usize>,
 ) -> io::Result<()> {
-    const PIECE: usize = 128 * 1024;
+    const PIECE: usize = 256 * 1024;
     for _ in 0..ALLOWANCE as usize / PIECE {
         let mut asked = 0;
         let piece = connection.receive_with(now, |space| {

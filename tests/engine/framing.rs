@@ -11,7 +11,7 @@ fn limited() -> End {
 
 #[test]
 fn each_length_form_is_read_and_written_in_both_roles() {
-    for len in [0, 1, 125, 126, 4095, 4096, 65_535, 65_536, 100_001] {
+    for len in [0, 1, 125, 126, 128, 129, 4095, 4096, 65_535, 65_536, 100_001] {
         let payload = noise(len);
         let mut server = End::server();
         assert_eq!(server.feed(&masked(0x82, &payload)).messages(), [(&payload).into()]);

@@ -13,7 +13,7 @@ impl Handler for Echo {
         Ok(Admission::Accept(()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn message(&mut self, peer: &mut Peer, _: &mut (), message: Message) -> Result {
         Ok(peer.send(message)?)
     }
