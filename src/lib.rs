@@ -125,3 +125,7 @@ pub use queue::SendQueue;
 #[cfg(feature = "std")]
 pub use time::Clock;
 pub use time::Time;
+
+#[cfg(all(doctest, feature = "server"))]
+#[doc = include_str!("../README.md")]
+struct Readme;

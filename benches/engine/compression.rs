@@ -42,28 +42,29 @@ pub fn run(bench: &mut Bench) {
         let messages: Vec<_> = (0..MESSAGES).map(|seed| json(seed, len)).collect();
         let (group, mut space) = (format!("deflate/{mode}/{len}"), vec![0; 2 * len]);
         let (mut server, mut output) = (open(Role::Server, takeover), Vec::new());
-        bench.run(&group, "keelws", MESSAGES, || {
+        let ours = &mut || {
             for message in &messages {
                 output.clear();
                 server.send(message, &mut output).unwrap();
             }
             assert!(output.len() < len / 2);
-        });
+        };
         let mut deflate = Deflate::new(LEVEL.into(), false, 15);
-        bench.run(&group, "zlib-rs", MESSAGES, || {
+        let bare = &mut || {
             for message in &messages {
                 if !takeover {
                     deflate.reset();
                 }
                 deflate.compress(message.as_bytes(), &mut space, DeflateFlush::SyncFlush).unwrap();
             }
-        });
+        };
+        bench.group(&group, MESSAGES, &mut [("keelws", ours), ("zlib-rs", bare)]);
 
         // The first message refers to nothing, so the batch can be received again and again.
         let (mut client, mut frames) = (open(Role::Client, takeover), Vec::new());
         messages.iter().for_each(|message| client.send(message, &mut frames).unwrap());
         let (group, mut buffer) = (format!("inflate/{mode}/{len}"), frames.clone());
-        bench.run(&group, "keelws", MESSAGES, || {
+        let ours = &mut || {
             buffer.copy_from_slice(&frames);
             let (mut input, mut total) = (Input::new(&mut buffer), 0);
             while let Some(Event::Message(message)) =
@@ -72,11 +73,11 @@ pub fn run(bench: &mut Bench) {
                 total += message.as_bytes().len();
             }
             assert_eq!(total, MESSAGES * len);
-        });
+        };
         let with_tail = |(_, payload): (u8, Vec<u8>)| [payload, vec![0, 0, 0xff, 0xff]].concat();
         let payloads: Vec<_> = wire::frames(&frames).into_iter().map(with_tail).collect();
         let mut inflate = Inflate::new(false, 15);
-        bench.run(&group, "zlib-rs", MESSAGES, || {
+        let bare = &mut || {
             for payload in &payloads {
                 if !takeover {
                     inflate.reset(false);
@@ -85,6 +86,7 @@ pub fn run(bench: &mut Bench) {
                 inflate.decompress(payload, &mut space, InflateFlush::NoFlush).unwrap();
                 assert_eq!(inflate.total_out() - before, len as u64);
             }
-        });
+        };
+        bench.group(&group, MESSAGES, &mut [("keelws", ours), ("zlib-rs", bare)]);
     }
 }

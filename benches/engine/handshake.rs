@@ -49,14 +49,15 @@ pub fn run(bench: &mut Bench) {
         ("tokio-websockets", &mut tokio_websockets),
         ("sockudo-ws", &mut sockudo),
     ];
-    for (name, accept) in libraries {
-        let record = Record::new(Some(Vec::new()).into());
-        accept(Memory::new(&bytes, &record));
+    let mut prepared = libraries.map(|(name, accept)| {
+        let (record, bytes) = (Record::new(Some(Vec::new()).into()), &bytes);
+        accept(Memory::new(bytes, &record));
         assert!(
             String::from_utf8(record.take().unwrap())
                 .unwrap()
                 .contains("s3pPLMBiTxaQ9kYGzzhZRbK+xOo=")
         );
-        bench.run("handshake", name, 1, || accept(Memory::new(&bytes, &record)));
-    }
+        (name, move || accept(Memory::new(bytes, &record)))
+    });
+    bench.group("handshake", 1, &mut prepared.each_mut().map(|(name, work)| (*name, work as _)));
 }

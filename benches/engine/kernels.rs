@@ -4,19 +4,19 @@ use std::hint::black_box;
 
 pub fn run(bench: &mut Bench) {
     for len in [64, 1000, 16 << 10, 1 << 20] {
-        let (source, mut target, group) =
-            (wire::noise(len), wire::noise(len), format!("mask/{len}"));
-        bench.run(&group, "keelws", 1, || apply_mask(black_box(&mut target), black_box(wire::KEY)));
-        bench.run(&group, "memcpy", 1, || {
-            black_box(&mut target).copy_from_slice(black_box(&source))
-        });
+        let [mut payload, source, mut target] = [(); 3].map(|()| wire::noise(len));
+        let mask = &mut || apply_mask(black_box(&mut payload), black_box(wire::KEY));
+        let copy = &mut || black_box(&mut target).copy_from_slice(black_box(&source));
+        bench.group(&format!("mask/{len}"), 1, &mut [("keelws", mask), ("memcpy", copy)]);
     }
     for kind in ["ascii", "utf8"] {
-        let (text, group) =
-            (crate::messages::payload(kind, 16 << 10), format!("validate/{kind}/16384"));
-        bench.run(&group, "keelws", 1, || assert!(valid_utf8_prefix(black_box(&text)).is_some()));
-        bench.run(&group, "simdutf8", 1, || {
-            assert!(simdutf8::basic::from_utf8(black_box(&text)).is_ok())
-        });
+        let text = crate::messages::payload(kind, 16 << 10);
+        let ours = &mut || assert!(valid_utf8_prefix(black_box(&text)).is_some());
+        let bare = &mut || assert!(simdutf8::basic::from_utf8(black_box(&text)).is_ok());
+        bench.group(
+            &format!("validate/{kind}/16384"),
+            1,
+            &mut [("keelws", ours), ("simdutf8", bare)],
+        );
     }
 }

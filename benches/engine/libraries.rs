@@ -19,7 +19,7 @@ pub struct Job {
 
 /// Returns the bytes of payload that it has received.
 pub type Batch = Box<dyn FnMut() -> usize>;
-type Library = fn(Memory, Job) -> Batch;
+pub type Library = fn(Memory, Job) -> Batch;
 
 pub const ALL: [(&str, Library); 6] = [
     ("keelws", keelws),

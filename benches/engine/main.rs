@@ -14,55 +14,64 @@ mod wire;
 use criterion::{Criterion, Throughput};
 use std::time::{Duration, Instant};
 
+type Member<'a> = (&'a str, &'a mut dyn FnMut());
+
 struct Bench {
     criterion: Criterion,
-    /// Each group, with the median nanoseconds per unit of each of its members.
-    results: Vec<(String, Vec<(String, f64)>)>,
+    table: Vec<String>,
 }
 
 impl Bench {
-    /// Times `work`, which does `units` of whatever the group counts.
-    pub fn run(&mut self, group: &str, name: &str, units: usize, mut work: impl FnMut()) {
-        let mut samples = Vec::new();
-        let mut timed = self.criterion.benchmark_group(group);
-        timed.throughput(Throughput::Elements(units as u64)).bench_function(name, |bencher| {
-            bencher.iter_custom(|rounds| {
-                let start = Instant::now();
-                (0..rounds).for_each(|_| work());
-                let elapsed = start.elapsed();
-                samples.push(elapsed.as_nanos() as f64 / (rounds as f64 * units as f64));
-                elapsed
+    /// Times each member, one call of which does `units` of whatever the group counts.
+    fn group(&mut self, name: &str, units: usize, members: &mut [Member<'_>]) {
+        let mut group = self.criterion.benchmark_group(name);
+        group.throughput(Throughput::Elements(units as u64));
+        let mut timed = 0;
+        for (name, work) in members.iter_mut() {
+            let mut calls = 0;
+            group.bench_function(*name, |bencher| {
+                calls += 1;
+                bencher.iter(&mut **work);
             });
-        });
-        timed.finish();
-        samples.sort_by(f64::total_cmp);
-        let Some(&median) = samples.get(samples.len() / 2) else { return };
-        match self.results.last_mut() {
-            Some((last, members)) if last == group => members.push((name.into(), median)),
-            _ => self.results.push((group.into(), vec![(name.into(), median)])),
+            timed += usize::from(calls > 1);
+        }
+        group.finish();
+        if timed == members.len() {
+            self.table.push(format!("| {name} | {} |", compare(units, members)));
         }
     }
+}
 
-    /// The first member of each group against the best of the others.
-    fn summarize(&self) {
-        println!("\n| Benchmark | First, ns | Best other, ns | Other / first |\n|---|---|---|---|");
-        for (group, members) in &self.results {
-            let (first, ours) = &members[0];
-            if let Some((name, best)) = members[1..].iter().min_by(|a, b| a.1.total_cmp(&b.1)) {
-                println!("| {group} | {first} {ours:.1} | {name} {best:.1} | {:.2} |", best / ours);
-            }
-        }
-    }
+/// The first member against the best of the others. A machine's speed can drift by half within
+/// seconds, so they take turns of a millisecond, and the ratio is the median of the rounds'.
+fn compare(units: usize, members: &mut [Member<'_>]) -> String {
+    let time = |work: &mut dyn FnMut(), calls: u32| {
+        work();
+        let start = Instant::now();
+        (0..calls).for_each(|_| work());
+        start.elapsed().as_nanos() as f64 / f64::from(calls)
+    };
+    let calls: Vec<u32> = members.iter_mut().map(|it| (1e6 / time(it.1, 10)) as u32 + 1).collect();
+    let round = |_| members.iter_mut().zip(&calls).map(|(it, &calls)| time(it.1, calls)).collect();
+    let rounds: Vec<Vec<f64>> = (0..61).map(round).collect();
+    let median = |figure: &dyn Fn(&[f64]) -> f64| {
+        let mut figures: Vec<f64> = rounds.iter().map(|round| figure(round)).collect();
+        *figures.select_nth_unstable_by(rounds.len() / 2, f64::total_cmp).1
+    };
+    let ratios =
+        (1..members.len()).map(|at| (median(&|round| round[at] / round[0]), members[at].0));
+    let (ratio, best) = ratios.min_by(|a, b| a.0.total_cmp(&b.0)).unwrap();
+    format!("{:.1} | {best} | {ratio:.2}", median(&|round| round[0]) / units as f64)
 }
 
 fn main() {
     let criterion = Criterion::default()
-        .warm_up_time(Duration::from_millis(100))
-        .measurement_time(Duration::from_millis(300))
-        .sample_size(20)
+        .warm_up_time(Duration::from_millis(50))
+        .measurement_time(Duration::from_millis(150))
+        .sample_size(10)
         .nresamples(2000)
         .configure_from_args();
-    let bench = &mut Bench { criterion, results: Vec::new() };
+    let bench = &mut Bench { criterion, table: Vec::new() };
     // One peer's stream needs a runtime's clock, though it never waits here.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let _inside = runtime.enter();
@@ -70,5 +79,6 @@ fn main() {
     messages::run(bench);
     handshake::run(bench);
     compression::run(bench);
-    bench.summarize();
+    println!("\n| Benchmark | keelws, ns | Best other | Its time / ours |\n|---|---|---|---|");
+    bench.table.iter().for_each(|row| println!("{row}"));
 }

@@ -162,7 +162,7 @@ impl Endpoint {
 
     /// What `recv` makes of an event, or `None` if it goes on to the next.
     #[inline]
-    pub fn to_message(
+    pub fn conclude(
         &mut self,
         event: Option<Event<'static>>,
     ) -> Option<Result<Option<crate::Message<'static>>>> {

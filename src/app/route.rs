@@ -16,11 +16,13 @@ pub struct Route {
     guards: Vec<Arc<Guard>>,
 }
 
-/// How many guards an arrival has been shown to.
-struct Passed(usize);
+/// How many guards an arrival has been shown to, by route: a route's handler may be another app.
+#[derive(Default)]
+struct Passed(std::collections::BTreeMap<usize, usize>);
 
 impl Route {
     /// In `pattern`, `{name}` matches one segment, and `{*name}` at the end matches the rest.
+    /// Plain HTTP goes to the [app's hook](super::App::with_http), not to `handler`.
     pub fn new<H>(pattern: &str, handler: H) -> Self
     where
         H: Handler<State: 'static> + Clone + Send + 'static,
@@ -59,14 +61,17 @@ impl Route {
     }
 
     pub(super) fn admit(&mut self, arrival: &mut Arrival) -> Result<Admission<Box<dyn Any>>> {
-        let passed = arrival.take().map_or(0, |Passed(count)| count);
-        for (number, guard) in self.guards.iter().enumerate().skip(passed) {
-            if let Err(other) = guard(arrival)?.accepted() {
-                arrival.insert(Passed(number + 1));
-                return Ok(other);
-            }
+        let (mut passed, key) =
+            (arrival.take::<Passed>().unwrap_or_default(), Arc::as_ptr(&self.pattern).addr());
+        let (count, mut verdict) = (passed.0.entry(key).or_default(), Ok(()));
+        while let (Ok(()), Some(guard)) = (&verdict, self.guards.get(*count)) {
+            verdict = guard(arrival)?.accepted();
+            *count += 1;
         }
-        arrival.insert(Passed(self.guards.len()));
+        arrival.insert(passed);
+        if let Err(decision) = verdict {
+            return Ok(decision);
+        }
         self.handler.admit(arrival)
     }
 }
@@ -109,6 +114,10 @@ fn typed<S: 'static>(state: &mut Box<dyn Any>) -> &mut S {
 
 impl<H: Handler<State: 'static>> Handler for Erased<H> {
     type State = Box<dyn Any>;
+
+    fn route(&mut self, arrival: &mut Arrival) -> Result<(), crate::handshake::Response> {
+        self.0.route(arrival)
+    }
 
     fn admit(&mut self, arrival: &mut Arrival) -> Result<Admission<Self::State>> {
         Ok(self.0.admit(arrival)?.map(|state| Box::new(state) as _))

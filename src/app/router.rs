@@ -29,9 +29,6 @@ pub struct RouteState {
     state: Box<dyn Any>,
 }
 
-/// The route that an arrival has matched.
-struct Matched(usize);
-
 /// A pattern is malformed, or conflicts with an earlier one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RouteError(String);
@@ -108,17 +105,16 @@ impl Handler for App {
     fn route(&mut self, arrival: &mut Arrival) -> Result<(), Response> {
         let path = arrival.request().path().to_owned();
         let found = self.router.at(&path).map_err(|_| not_found())?;
-        let route = &self.routes[*found.value];
+        let route = &mut self.routes[*found.value];
         arrival.set_route(route.pattern.clone(), found.params.iter())?;
         if let Some(config) = route.config() {
             arrival.set_config(config.clone());
         }
-        arrival.insert(Matched(*found.value));
-        Ok(())
+        route.handler.route(arrival)
     }
 
     fn admit(&mut self, arrival: &mut Arrival) -> Result<Admission<RouteState>> {
-        let &Matched(route) = arrival.get().ok_or("`App::route` was not called")?;
+        let route = *self.router.at(arrival.request().path())?.value;
         Ok(self.routes[route].admit(arrival)?.map(|state| RouteState { route, state }))
     }
 

@@ -30,7 +30,7 @@ impl Opening {
         output: &mut dyn Output,
     ) -> Result<Option<Event<'static>>, HandshakeError> {
         if self.upload.is_none() {
-            let Some((request, len)) = self.head.read_request(input.rest, config)? else {
+            let Some((mut request, len)) = self.head.read_request(input.rest, config)? else {
                 input.take_all();
                 return Ok(None);
             };
@@ -38,6 +38,7 @@ impl Opening {
             self.head_only = request.method() == "HEAD";
             let Some(limit) = config.max_http_body().filter(|_| !request.is_upgrade()) else {
                 request.check_form()?;
+                request.well_formed = true;
                 return Ok(Some(Event::Request(Box::new(request))));
             };
             request.check_host()?;
@@ -127,8 +128,6 @@ impl Connection {
         let (response, agreement) = accepted.inspect_err(|&error| self.refuse(error, output))?;
         response.write_upgrade(output);
         self.begin(agreement, now);
-        self.work().opening = None;
-        self.tidy();
         Ok(())
     }
 
@@ -168,15 +167,18 @@ impl Connection {
         if input.rest.is_empty() {
             return None;
         }
-        let mut opening = self.work().opening.take().unwrap_or_default();
+        let (mut kept, mut fresh) = (self.work().opening.take(), Opening::default());
+        let opening = kept.as_deref_mut().unwrap_or(&mut fresh);
         let outcome = match self.role {
             Role::Server => opening.read_request(input, &self.config, output),
             Role::Client => match opening.read_response(input, &self.config) {
-                Ok(Some(response)) => return self.verify(&opening.offer?, response, now),
+                Ok(Some(response)) => return self.verify(opening.offer.as_ref()?, response, now),
                 unfinished => unfinished.map(|_| None),
             },
         };
-        self.work().opening = Some(opening);
+        if !matches!(outcome, Ok(Some(Event::Request(_)))) {
+            self.work().opening = kept.or_else(|| Some(Box::new(fresh)));
+        }
         let event = outcome.map_err(|error| self.refuse(error, output)).ok()??;
         self.state = State::Deciding;
         Some(event)

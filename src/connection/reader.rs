@@ -14,6 +14,8 @@ use core::mem;
 /// A frame's buffer may be this many times as large as what has arrived of it. The declared
 /// length alone never reserves memory.
 const TRUST: usize = 16;
+/// The most that one direct read takes, so that it is still in the cache when it is unmasked.
+const PIECE: usize = 256 * 1024;
 
 #[derive(Default)]
 pub(super) struct Reader {
@@ -235,7 +237,7 @@ impl Reader {
         };
         let (start, missing) = (message.data.len(), frame.missing as usize);
         message.make_room(missing.min(start.max(TEXT_BLOCK)), frame, max_message);
-        let len = message.data.fill(missing.min(message.data.room()), read)?;
+        let len = message.data.fill(missing.min(message.data.room()).min(PIECE), read)?;
         for at in (start..start + len).step_by(TEXT_BLOCK) {
             let end = (start + len).min(at + TEXT_BLOCK);
             frame.key.after(at - start).apply(&mut message.data[at..end]);

@@ -57,13 +57,13 @@ impl MaskKey {
         }
     }
 
-    /// Like [`apply`](Self::apply). Returns `true` only if the result is ASCII, and does so
-    /// whenever that is short.
+    /// Whether `bytes` are short, and ASCII once unmasked.
     #[inline(always)]
-    pub(super) fn apply_to_ascii(self, bytes: &mut [u8]) -> bool {
-        let start = bytes.as_mut_ptr();
-        // SAFETY: source and target are the same valid slice.
-        unsafe { kernels::xor(start, start, bytes.len(), self) }
+    pub(super) fn hides_short_ascii(self, bytes: &[u8]) -> bool {
+        let mut unused = core::mem::MaybeUninit::<[u8; kernels::SHORT]>::uninit();
+        let (from, to, len) = (bytes.as_ptr(), unused.as_mut_ptr().cast(), bytes.len());
+        // SAFETY: the two are apart, and both hold `len` bytes.
+        len <= kernels::SHORT && unsafe { kernels::xor(from, to, len, self) }
     }
 
     /// Appends `source` to `out`, masking it on the way.

@@ -38,13 +38,15 @@ fn is_utf8(bytes: &[u8]) -> bool {
 /// Unmasks a whole text message in place, and says whether it is UTF-8.
 #[inline(always)]
 pub(crate) fn unmask_text(bytes: &mut [u8], key: MaskKey) -> bool {
-    if bytes.len() > super::kernels::SHORT {
-        return unmask_long_text(bytes, key);
+    if key.hides_short_ascii(bytes) {
+        key.apply(bytes);
+        return true;
     }
-    key.apply_to_ascii(bytes) || is_utf8(bytes)
+    unmask_any_text(bytes, key)
 }
 
-fn unmask_long_text(bytes: &mut [u8], key: MaskKey) -> bool {
+#[inline(never)]
+fn unmask_any_text(bytes: &mut [u8], key: MaskKey) -> bool {
     #[cfg(target_arch = "x86_64")]
     if let Some(verdict) = super::wide_text::unmask(bytes, key) {
         return verdict;

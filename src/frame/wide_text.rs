@@ -14,8 +14,8 @@ const WIDTH: usize = 64;
 #[inline]
 pub(super) fn validate(bytes: &[u8]) -> Option<bool> {
     let start = bytes.as_ptr().cast_mut();
-    // SAFETY: the CPU has the instructions, and without `UNMASK` the slice is only read.
-    has_avx512().then(|| unsafe { scan::<false>(start, bytes.len(), MaskKey::NONE) })
+    // SAFETY: the CPU has the instructions, and without `STORE` the slice is only read.
+    has_avx512().then(|| unsafe { scan::<false, false>(start, bytes.len(), MaskKey::NONE) })
 }
 
 /// Like [`validate`], after unmasking in place. With `None`, nothing was changed.
@@ -24,8 +24,17 @@ pub(super) fn unmask(bytes: &mut [u8], key: MaskKey) -> Option<bool> {
     if key == MaskKey::NONE {
         return validate(bytes);
     }
-    // SAFETY: the CPU has the instructions, and the slice can be read and written.
-    has_avx512().then(|| unsafe { scan::<true>(bytes.as_mut_ptr(), bytes.len(), key) })
+    let (start, len) = (bytes.as_mut_ptr(), bytes.len());
+    if len > super::SHORT {
+        // SAFETY: the CPU has the instructions, and the slice can be read and written.
+        return has_avx512().then(|| unsafe { scan::<true, true>(start, len, key) });
+    }
+    // A load that closely follows a store of another shape stalls. So short text is judged as it
+    // lies, and then stored in the shapes in which it will be copied.
+    // SAFETY: the CPU has the instructions, and the slice can be read.
+    let verdict = has_avx512().then(|| unsafe { scan::<true, false>(start, len, key) })?;
+    key.apply(bytes);
+    Some(verdict)
 }
 
 /// The nibbles from `low` to `high`, as a set.
@@ -87,9 +96,13 @@ fn faults(previous: __m512i, block: __m512i) -> __m512i {
 }
 
 /// # Safety
-/// The CPU has the instructions. `len` bytes from `start` can be read, and with `UNMASK` written.
+/// The CPU has the instructions. `len` bytes from `start` can be read, and with `STORE` written.
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi")]
-unsafe fn scan<const UNMASK: bool>(start: *mut u8, len: usize, key: MaskKey) -> bool {
+unsafe fn scan<const UNMASK: bool, const STORE: bool>(
+    start: *mut u8,
+    len: usize,
+    key: MaskKey,
+) -> bool {
     let splat = |key: MaskKey| _mm512_set1_epi32(key.word() as i32);
     // SAFETY: the caller passes only lanes that lie within the bytes; others are not touched.
     let partial = |place: *mut u8, lanes: u64, key: __m512i| unsafe {
@@ -97,7 +110,7 @@ unsafe fn scan<const UNMASK: bool>(start: *mut u8, len: usize, key: MaskKey) -> 
             _mm512_maskz_loadu_epi8(lanes, place.cast()),
             _mm512_maskz_mov_epi8(lanes, key),
         );
-        if UNMASK {
+        if STORE {
             _mm512_mask_storeu_epi8(place.cast(), lanes, block);
         }
         block
@@ -117,6 +130,8 @@ unsafe fn scan<const UNMASK: bool>(start: *mut u8, len: usize, key: MaskKey) -> 
         let mut block = _mm512_loadu_si512(start.add(at).cast());
         if UNMASK {
             block = _mm512_xor_si512(block, key);
+        }
+        if STORE {
             _mm512_storeu_si512(start.add(at).cast(), block);
         }
         block

@@ -81,7 +81,7 @@ fn parse_request<'b>(bytes: &'b [u8], slots: Slots<'_, 'b>) -> Parsed<Request> {
     let Some(len) = outcome(parsed.parse_with_uninit_headers(bytes, slots))? else {
         return Ok(None);
     };
-    let headers = Headers::from_parsed(parsed.headers, len);
+    let headers = Headers::from_parsed(parsed.headers, &bytes[..len]);
     let (method, target) = parsed.method.zip(parsed.path).ok_or(HandshakeError::Malformed)?;
     let request = Request::from_parsed(method, target, parsed.version == Some(1), headers)?;
     Ok(Some((request, len)))
@@ -95,7 +95,7 @@ fn parse_response<'b>(bytes: &'b [u8], slots: Slots<'_, 'b>) -> Parsed<Response>
     match parsed.code {
         Some(101) if parsed.version != Some(1) => Err(HandshakeError::Malformed),
         Some(status) => Ok(Some((
-            Response::from_parsed(status, Headers::from_parsed(parsed.headers, len)),
+            Response::from_parsed(status, Headers::from_parsed(parsed.headers, &bytes[..len])),
             len,
         ))),
         None => Err(HandshakeError::Malformed),

@@ -3,9 +3,9 @@ use alloc::vec::Vec;
 use core::fmt;
 
 /// HTTP headers, in order. Names are matched in any case; values are bytes.
-#[derive(Clone, Default, PartialEq, Eq)]
+#[derive(Clone, Default, Eq)]
 pub struct Headers {
-    /// The lines as they go on the wire.
+    /// The lines as they go on the wire, or the whole head as it came.
     lines: Vec<u8>,
     fields: Vec<Field>,
 }
@@ -15,11 +15,13 @@ pub struct Headers {
 struct Field {
     start: usize,
     colon: usize,
+    value: usize,
     end: usize,
 }
 
 impl Headers {
     /// The first value of the header.
+    #[inline]
     pub fn get(&self, name: &str) -> Option<&[u8]> {
         self.get_all(name).next()
     }
@@ -30,8 +32,11 @@ impl Headers {
     }
 
     /// The value on each line that has this name.
+    #[inline]
     pub fn get_all(&self, name: &str) -> impl Iterator<Item = &[u8]> {
-        let named = move |field: &&Field| self.name(field).eq_ignore_ascii_case(name.as_bytes());
+        let named = move |field: &&Field| {
+            field.colon - field.start == name.len() && same_word(self.name(field), name)
+        };
         self.fields.iter().filter(named).map(|field| self.value(field))
     }
 
@@ -47,26 +52,36 @@ impl Headers {
     }
 
     fn value(&self, field: &Field) -> &[u8] {
-        &self.lines[field.colon + 2..field.end]
+        &self.lines[field.value..field.end]
     }
 
     pub(super) fn with_capacity(fields: usize, bytes: usize) -> Self {
         Self { lines: Vec::with_capacity(bytes), fields: Vec::with_capacity(fields) }
     }
 
-    pub(super) fn from_parsed(parsed: &[httparse::Header<'_>], bytes: usize) -> Self {
-        let mut headers = Self::with_capacity(parsed.len(), bytes);
-        parsed.iter().for_each(|header| headers.push(header.name, header.value));
-        headers
+    /// `parsed` borrows from `head`.
+    pub(super) fn from_parsed(parsed: &[httparse::Header<'_>], head: &[u8]) -> Self {
+        let offset = |part: &[u8]| {
+            if part.is_empty() { 0 } else { part.as_ptr().addr() - head.as_ptr().addr() }
+        };
+        let field = |header: &httparse::Header<'_>| {
+            let (name, value) = (header.name.as_bytes(), header.value.trim_ascii());
+            let (start, at) = (offset(name), offset(value));
+            Field { start, colon: start + name.len(), value: at, end: at + value.len() }
+        };
+        Self { lines: head.to_vec(), fields: parsed.iter().map(field).collect() }
     }
 
     /// Adds a header that is known to be well formed.
+    #[inline]
     pub(super) fn push(&mut self, name: &str, value: impl AsRef<[u8]>) {
         let start = self.lines.len();
-        for part in [name.as_bytes(), b": ", value.as_ref().trim_ascii(), b"\r\n"] {
-            self.lines.extend_from_slice(part);
-        }
-        self.fields.push(Field { start, colon: start + name.len(), end: self.lines.len() - 2 });
+        self.lines.extend_from_slice(name.as_bytes());
+        self.lines.extend_from_slice(b": ");
+        self.lines.extend_from_slice(value.as_ref().trim_ascii());
+        self.lines.extend_from_slice(b"\r\n");
+        let colon = start + name.len();
+        self.fields.push(Field { start, colon, value: colon + 2, end: self.lines.len() - 2 });
     }
 
     pub(super) fn push_all(&mut self, other: &Self) {
@@ -101,6 +116,7 @@ impl Headers {
     }
 
     /// The value, if the header stands exactly once.
+    #[inline]
     pub(super) fn only(&self, name: &str) -> Option<&[u8]> {
         let mut values = self.get_all(name);
         values.next().filter(|_| values.next().is_none())
@@ -113,11 +129,18 @@ impl Headers {
     }
 
     pub(super) fn lists(&self, name: &str, token: &str) -> bool {
-        self.list(name).any(|element| element.eq_ignore_ascii_case(token.as_bytes()))
+        self.get_all(name).any(|value| value == token.as_bytes())
+            || self.list(name).any(|element| same_word(element, token))
     }
 
     pub(super) fn lines(&self) -> &[u8] {
         &self.lines
+    }
+}
+
+impl PartialEq for Headers {
+    fn eq(&self, other: &Self) -> bool {
+        self.iter().eq(other.iter())
     }
 }
 
@@ -126,6 +149,12 @@ impl fmt::Debug for Headers {
         let entries = self.iter().map(|(name, value)| (name, crate::Payload::from(value)));
         f.debug_map().entries(entries).finish()
     }
+}
+
+/// Nearly every peer spells as the RFC does, which is the cheaper test.
+#[inline]
+fn same_word(bytes: &[u8], word: &str) -> bool {
+    bytes == word.as_bytes() || bytes.eq_ignore_ascii_case(word.as_bytes())
 }
 
 /// Whether the header says where an HTTP message or its connection ends.

@@ -1,12 +1,13 @@
 use super::url::split_authority;
 use super::{HandshakeError, Headers, PROTOCOL};
+use alloc::borrow::Cow;
 use alloc::string::String;
 use alloc::vec::Vec;
 
 /// An HTTP request as a server received it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Request {
-    method: String,
+    method: Cow<'static, str>,
     /// The path and the query.
     target: String,
     /// From an absolute target, where it overrides `Host` (RFC 9112 section 3.2.2).
@@ -14,6 +15,8 @@ pub struct Request {
     pub(super) version: Version,
     headers: Headers,
     pub(crate) body: Vec<u8>,
+    /// The form of an upgrade has been checked, and need not be again.
+    pub(crate) well_formed: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,20 +53,28 @@ impl Request {
         http11: bool,
         headers: Headers,
     ) -> Result<Self, HandshakeError> {
-        let (authority, target) = match target.split_once("://") {
-            _ if target.starts_with('/') => (None, target.into()),
-            Some((_scheme, rest)) => {
-                let (authority, target) = split_authority(rest);
-                (Some(authority.into()), target)
-            }
-            None => return Err(HandshakeError::Malformed),
+        let (authority, target) = if target.starts_with('/') {
+            (None, target.into())
+        } else {
+            let (_scheme, rest) = target.split_once("://").ok_or(HandshakeError::Malformed)?;
+            let (authority, target) = split_authority(rest);
+            (Some(authority.into()), target)
         };
         // RFC 6455 section 3: a fragment has no place in a WebSocket URL.
         if target.contains('#') {
             return Err(HandshakeError::Malformed);
         }
         let version = if http11 { Version::Http11 } else { Version::Http10 };
-        Ok(Self { method: method.into(), target, authority, version, headers, body: Vec::new() })
+        let method = if method == "GET" { "GET".into() } else { String::from(method).into() };
+        Ok(Self {
+            method,
+            target,
+            authority,
+            version,
+            headers,
+            body: Vec::new(),
+            well_formed: false,
+        })
     }
 
     /// The method.

@@ -81,6 +81,9 @@ impl Request {
     /// Section 4.2.1. Returns the key, which RFC 8441 section 5 does without.
     pub(crate) fn check_form(&self) -> Result<Option<&[u8]>, HandshakeError> {
         let headers = self.headers();
+        if self.well_formed {
+            return Ok(headers.get(KEY));
+        }
         let tunnel = self.version == Version::ExtendedConnect;
         if !tunnel {
             if !self.is_upgrade() || !headers.lists("Connection", "upgrade") {

@@ -5,6 +5,7 @@ use super::handler::{Failure, guarded};
 use super::{Admission, Arrival, BadValue, Handler, Hub};
 use crate::CloseCode;
 use crate::handshake::{Reply, Request, Response};
+use std::collections::hash_map::Entry;
 
 impl<H: Handler> Hub<H> {
     pub(super) fn arrive(&mut self, slot: usize, request: Box<Request>) {
@@ -25,6 +26,7 @@ impl<H: Handler> Hub<H> {
             params: Vec::new(),
             values: Vec::new(),
             handle: self.links.handle.clone(),
+            ticket: 0,
         };
         let routed = guarded(|| Ok(self.handler.route(&mut arrival)));
         let routed = routed.unwrap_or_else(|failure| Err(self.blame(slot, failure)));
@@ -34,8 +36,11 @@ impl<H: Handler> Hub<H> {
         }
     }
 
-    pub(super) fn answer(&mut self, slot: usize, answer: Answer) {
-        let Some(mut arrival) = self.deferred.remove(&slot) else { return };
+    pub(super) fn answer(&mut self, slot: usize, ticket: u64, answer: Answer) {
+        let mut arrival = match self.deferred.entry(slot) {
+            Entry::Occupied(waiting) if waiting.get().ticket == ticket => waiting.remove(),
+            _ => return,
+        };
         match answer {
             Answer::Resume(value) => {
                 arrival.insert_boxed(value);

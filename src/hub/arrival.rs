@@ -53,6 +53,8 @@ pub struct Arrival {
     pub(super) params: Vec<(String, String)>,
     pub(super) values: Vec<Box<dyn Any + Send>>,
     pub(super) handle: Handle,
+    /// The number of the only ticket that can still decide.
+    pub(super) ticket: u64,
 }
 
 impl Arrival {
@@ -128,8 +130,10 @@ impl Arrival {
     }
 
     /// A ticket with which another thread can decide. Return [`Admission::Defer`] after this.
-    pub fn defer(&self) -> Ticket {
-        Ticket { id: self.id, handle: Some(self.handle.clone()) }
+    /// Any earlier ticket for this request becomes void.
+    pub fn defer(&mut self) -> Ticket {
+        self.ticket += 1;
+        Ticket { id: self.id, number: self.ticket, handle: Some(self.handle.clone()) }
     }
 
     /// For routers: names the route, and its parameters as they stand in the path.
@@ -173,6 +177,7 @@ impl fmt::Debug for Arrival {
 #[derive(Debug)]
 pub struct Ticket {
     id: ConnectionId,
+    number: u64,
     handle: Option<Handle>,
 }
 
@@ -202,7 +207,11 @@ impl Ticket {
     /// A full mailbox takes it too, since there is only one for each waiting request.
     fn answer(&mut self, answer: Answer) {
         if let Some(handle) = self.handle.take() {
-            handle.0.threads[self.id.thread()].mailbox.push(Command::Answer(self.id, answer));
+            handle.0.threads[self.id.thread()].mailbox.push(Command::Answer(
+                self.id,
+                self.number,
+                answer,
+            ));
         }
     }
 }

@@ -203,9 +203,9 @@ impl<H: Handler> Hub<H> {
             Command::To(id, order) => self.links.obey(id, order),
             Command::Broadcast(audience, message) => self.links.broadcast(&audience, &message),
             Command::CloseAll(code, reason) => self.close_all(code, &reason),
-            Command::Answer(id, answer) => {
+            Command::Answer(id, ticket, answer) => {
                 if let Some(slot) = self.links.find(id) {
-                    self.answer(slot, answer);
+                    self.answer(slot, ticket, answer);
                 }
             }
             Command::Shutdown => {

@@ -25,7 +25,7 @@ pub(super) enum Command {
     To(ConnectionId, Order),
     Broadcast(Audience<'static>, Prepared),
     CloseAll(CloseCode, String),
-    Answer(ConnectionId, Answer),
+    Answer(ConnectionId, u64, Answer),
     Shutdown,
 }
 

@@ -296,18 +296,17 @@ impl<H: Handler> Hub<H> {
     }
 }
 
-/// Reads a large frame in pieces that are still in the cache when they are unmasked.
+/// Reads up to about a mebibyte of a large frame, in the pieces that the engine offers.
 fn read_directly(
     connection: &mut crate::Connection,
     now: crate::Time,
     mut read: impl FnMut(&mut [u8]) -> io::Result<usize>,
 ) -> io::Result<()> {
-    const PIECE: usize = 256 * 1024;
-    for _ in 0..ALLOWANCE as usize / PIECE {
+    for _ in 0..4 {
         let mut asked = 0;
         let piece = connection.receive_with(now, |space| {
-            asked = space.len().min(PIECE);
-            read(&mut space[..asked])
+            asked = space.len();
+            read(space)
         });
         if piece.transpose()? != Some(asked) {
             break;

@@ -15,7 +15,8 @@ fn echo(mut end: End, bytes: &[u8], moves: bool) -> (Vec<Event<'static>>, Vec<u8
     let mut moved = 0;
     for &byte in bytes {
         let seen = end.events.len();
-        for event in end.feed(&[byte]).events[seen..].to_vec() {
+        let new = end.feed(&[byte]).events[seen..].to_vec();
+        for event in new {
             match event {
                 Event::Message(message) => end.send(message).unwrap(),
                 Event::Chunk(it) => {

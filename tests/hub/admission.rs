@@ -152,3 +152,28 @@ fn the_hook_answers_plain_http_and_can_broadcast() {
     let twice = host.exchange(&b"GET /health HTTP/1.1\r\nHost: a\r\n\r\n".repeat(2));
     assert_eq!(String::from_utf8(twice).unwrap().matches("HTTP/1.1").count(), 1);
 }
+
+#[test]
+fn an_earlier_guards_ticket_cannot_answer_for_a_later_guard() {
+    let sloppy = greeter().with_guard(|arrival| {
+        arrival.defer().resume(());
+        Ok(Admission::Accept(()))
+    });
+    let host = serve(sloppy.with_guard(|arrival| {
+        arrival.defer().refuse(Response::new(401));
+        Ok(Admission::Defer)
+    }));
+    assert_eq!(status(&host, "/a"), 401);
+}
+
+#[test]
+fn an_app_inside_a_route_keeps_its_own_routes_and_guards() {
+    let closed = Route::new("/in/closed", Commands)
+        .with_guard(|_| Ok(Admission::Refuse(Response::new(401))));
+    let inner =
+        App::new().with_route(closed).unwrap().with_route(Route::new("/in/open/{name}", Greeter));
+    let host =
+        serve(Route::new("/in/{*rest}", inner.unwrap()).with_guard(|_| Ok(Admission::Accept(()))));
+    assert_eq!(received(&mut host.connect("/in/open/a").unwrap()), ["a None []"]);
+    assert_eq!([status(&host, "/in/closed"), status(&host, "/in/other")], [401, 404]);
+}

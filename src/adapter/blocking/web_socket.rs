@@ -54,7 +54,7 @@ impl<S: Stream> WebSocket<S> {
     fn recv_until(&mut self, give_up: Option<Time>) -> Result<Option<Message<'static>>> {
         loop {
             let event = self.driver.next_event(give_up)?;
-            if let Some(outcome) = self.driver.with(|endpoint| endpoint.to_message(event)) {
+            if let Some(outcome) = self.driver.with(|endpoint| endpoint.conclude(event)) {
                 return outcome;
             }
         }

@@ -42,7 +42,7 @@ impl<S: Stream> Driver<S> {
     pub fn poll_message(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Message<'static>>>> {
         loop {
             let event = ready!(self.poll_event(cx));
-            if let Some(outcome) = self.endpoint.to_message(event) {
+            if let Some(outcome) = self.endpoint.conclude(event) {
                 return Poll::Ready(outcome);
             }
         }
@@ -207,6 +207,7 @@ impl<S: Stream> Driver<S> {
         let outcome = command(connection, &mut Direct { stream, queue, unflushed });
         outcome.map_err(|error| {
             // The refusal may have queued a Close.
+            self.timed();
             self.write_now();
             error.into()
         })
