@@ -20,15 +20,17 @@ impl Entropy {
 
     #[inline]
     pub fn next(&self) -> [u8; 4] {
-        let mut bytes = [0; 4];
         match &self.0 {
-            Some(source) => source(&mut bytes),
+            Some(source) => {
+                let mut bytes = [0; 4];
+                source(&mut bytes);
+                bytes
+            }
             #[cfg(feature = "std")]
-            None => bytes = system::next().to_ne_bytes(),
+            None => system::next().to_ne_bytes(),
             #[cfg(not(feature = "std"))]
             None => unreachable!("a client was made without a source of entropy"),
         }
-        bytes
     }
 }
 
@@ -44,10 +46,14 @@ impl core::fmt::Debug for Entropy {
 pub(crate) mod system {
     use chacha20::ChaCha12Rng;
     use chacha20::rand_core::{Rng, SeedableRng};
-    use std::cell::RefCell;
+    use std::cell::{Cell, RefCell};
+
+    const BATCH: usize = 64;
 
     std::thread_local! {
         static GENERATOR: RefCell<ChaCha12Rng> = RefCell::new(seeded());
+        /// Words, and how many of them are unused. Unlike the generator, it needs no first-use check.
+        static READY: ([Cell<u32>; BATCH], Cell<usize>) = const { ([const { Cell::new(0) }; BATCH], Cell::new(0)) };
     }
 
     fn seeded() -> ChaCha12Rng {
@@ -56,9 +62,22 @@ pub(crate) mod system {
         ChaCha12Rng::from_seed(seed)
     }
 
+    #[cold]
+    fn refill(words: &[Cell<u32>; BATCH]) -> usize {
+        let mut bytes = [[0; 4]; BATCH];
+        if GENERATOR.try_with(|it| it.borrow_mut().fill_bytes(bytes.as_flattened_mut())).is_err() {
+            seeded().fill_bytes(bytes.as_flattened_mut());
+        }
+        words.iter().zip(bytes).for_each(|(word, bytes)| word.set(u32::from_ne_bytes(bytes)));
+        BATCH
+    }
+
     #[inline]
     pub fn next() -> u32 {
-        let next = GENERATOR.try_with(|generator| generator.borrow_mut().next_u32());
-        next.unwrap_or_else(|_| seeded().next_u32())
+        READY.with(|(words, unused)| {
+            let at = if unused.get() == 0 { refill(words) } else { unused.get() } - 1;
+            unused.set(at);
+            words[at % BATCH].get()
+        })
     }
 }

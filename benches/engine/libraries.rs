@@ -30,7 +30,7 @@ pub const ALL: [(&str, Library); 6] = [
     ("sockudo-ws-stream", sockudo_stream),
 ];
 
-const READ: usize = 128 << 10;
+const READ: usize = 64 << 10;
 
 /// Gathers small frames, and writes large payloads from where they lie.
 struct Writer(Vec<u8>, Memory);
@@ -68,7 +68,7 @@ fn keelws(memory: Memory, job: Job) -> Batch {
     Box::new(move || {
         let (mut count, mut total, now) = (0, 0, black_box(Time::ZERO));
         while count < job.count {
-            let len = if connection.missing() >= READ / 4 {
+            let len = if connection.missing() >= READ / 2 {
                 connection.receive_with(now, |space| output.1.read(space));
                 0
             } else {

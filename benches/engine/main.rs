@@ -12,7 +12,11 @@ mod messages;
 mod wire;
 
 use criterion::{Criterion, Throughput};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
+
+/// The number of the round, for members that take turns with copies of themselves.
+static ROUND: AtomicUsize = AtomicUsize::new(0);
 
 type Member<'a> = (&'a str, &'a mut dyn FnMut());
 
@@ -52,7 +56,10 @@ fn compare(units: usize, members: &mut [Member<'_>]) -> String {
         start.elapsed().as_nanos() as f64 / f64::from(calls)
     };
     let calls: Vec<u32> = members.iter_mut().map(|it| (1e6 / time(it.1, 10)) as u32 + 1).collect();
-    let round = |_| members.iter_mut().zip(&calls).map(|(it, &calls)| time(it.1, calls)).collect();
+    let round = |number| {
+        ROUND.store(number, Relaxed);
+        members.iter_mut().zip(&calls).map(|(it, &calls)| time(it.1, calls)).collect()
+    };
     let rounds: Vec<Vec<f64>> = (0..61).map(round).collect();
     let median = |figure: &dyn Fn(&[f64]) -> f64| {
         let mut figures: Vec<f64> = rounds.iter().map(|round| figure(round)).collect();

@@ -46,7 +46,13 @@ impl Case<'_> {
     }
 
     fn run(&self, bench: &mut Bench, group: &str) {
-        let mut prepared = ALL.map(|library| self.prepare(library));
+        // Where its buffers happen to lie can double the cost of a copy, so each library is set up
+        // several times.
+        let mut prepared = ALL.map(|library| {
+            let mut copies = [(); 7].map(|()| self.prepare(library));
+            let count = copies[0].1;
+            (move || copies[crate::ROUND.load(std::sync::atomic::Ordering::Relaxed) % 7].0(), count)
+        });
         let count = prepared[0].1;
         let members =
             ALL.iter().zip(&mut prepared).map(|((name, _), (work, _))| (*name, work as _));

@@ -2,7 +2,8 @@
 //!
 //! The intended differences:
 //!
-//! 1. We refuse a length that is not in its shortest form (RFC 6455 section 5.2). It reads on.
+//! 1. We refuse a length that is not in its shortest form (RFC 6455 section 5.2), in control
+//!    frames too. It reads on.
 //! 2. We fail at the first byte that cannot be right. It waits for the whole frame, so at the end
 //!    of the input it may not have failed yet.
 //! 3. We report a forbidden close code as a violation. It reports a Close with 1002.
@@ -61,6 +62,13 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
                 }
                 (Cause::Violation(Violation::MalformedLength), _)
                 | (Cause::Violation(_), Err(_)) => {}
+                (Cause::Violation(Violation::MalformedControl), Ok(_)) => {
+                    assert!(
+                        bytes
+                            .windows(2)
+                            .any(|it| matches!((it[0], it[1] & 0x7f), (0x88..=0x8a, 126..)))
+                    );
+                }
                 (
                     Cause::Violation(Violation::InvalidCloseCode),
                     Ok(Message::Close(Some(frame))),

@@ -124,9 +124,8 @@ impl Connection {
         if self.state != State::Deciding {
             return Err(HandshakeError::Undecided);
         }
-        let accepted = request.accept(config, reply);
-        let (response, agreement) = accepted.inspect_err(|&error| self.refuse(error, output))?;
-        response.write_upgrade(output);
+        let accepted = request.upgrade(config, reply, output);
+        let agreement = accepted.inspect_err(|&error| self.refuse(error, output))?;
         self.begin(agreement, now);
         Ok(())
     }

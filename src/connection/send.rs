@@ -68,12 +68,11 @@ impl Connection {
         output: &mut impl Output,
     ) -> Result<(), SendError> {
         let (head, len) = (Head::new(opcode, true), payload.len());
-        if len <= SHORT
-            && self.role == Role::Server
-            && !self.is_compressed()
-            && self.has_room(len, output)
-        {
-            head.append_short(payload, output.buffer(MAX_HEADER + len));
+        if len <= SHORT && !self.is_compressed() && self.has_room(len, output) {
+            match self.mask_key() {
+                None => head.append_short(payload, output.buffer(MAX_HEADER + len)),
+                key => head.append(payload, key, output.buffer(MAX_HEADER + len)),
+            }
             return Ok(());
         }
         self.send_any(head, payload, output)
@@ -223,6 +222,11 @@ impl Connection {
         }
     }
 
+    #[inline(always)]
+    fn mask_key(&self) -> Option<MaskKey> {
+        (self.role == Role::Client).then(|| MaskKey::new(self.config.0.entropy.next()))
+    }
+
     #[inline(never)]
     pub(super) fn write_control(&self, opcode: Opcode, payload: &[u8], output: &mut dyn Output) {
         self.write_frame(Head::new(opcode, true), payload, output);
@@ -235,11 +239,8 @@ impl Connection {
         payload: &[u8],
         output: &mut (impl Output + ?Sized),
     ) {
-        if self.role == Role::Client {
-            let key = MaskKey::new(self.config.0.entropy.next());
-            head.append(payload, Some(key), output.buffer(MAX_HEADER + payload.len()));
-        } else if payload.len() < LEND_FROM {
-            head.append(payload, None, output.buffer(MAX_HEADER + payload.len()));
+        if self.role == Role::Client || payload.len() < LEND_FROM {
+            head.append(payload, self.mask_key(), output.buffer(MAX_HEADER + payload.len()));
         } else {
             let (header, size) = head.encode(payload.len(), None);
             output.lend(&header[..size], payload);

@@ -90,12 +90,8 @@ impl Inflater {
         let (read, written) = (self.stream.total_in(), self.stream.total_out());
         let status = self.stream.decompress(&probe, &mut [0], InflateFlush::Block);
         let whole = self.stream.total_in() - read == 4 && self.stream.total_out() == written;
-        // The block that the tail completed may have been a final one.
-        let ended = self.stream.decompress(&[], &mut [0], InflateFlush::NoFlush);
-        if ended == Ok(Status::StreamEnd) {
-            self.restart();
-        }
-        whole && status.is_ok() && ended.is_ok()
+        // If that block was a final one, the next pass begins by finding so, and restarts.
+        whole && status.is_ok()
     }
 
     fn restart(&mut self) {

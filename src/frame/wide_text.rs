@@ -72,6 +72,14 @@ const fn table(column: usize) -> __m512i {
     unsafe { core::mem::transmute(table) }
 }
 
+/// A larger byte in a text's last block leads a character that does not fit.
+const LAST_ALLOWED: __m512i = {
+    let mut bytes = [0xff_u8; WIDTH];
+    [bytes[WIDTH - 3], bytes[WIDTH - 2], bytes[WIDTH - 1]] = [0xef, 0xdf, 0xbf];
+    // SAFETY: any 64 bytes are a vector.
+    unsafe { core::mem::transmute(bytes) }
+};
+
 /// Not zero if `block` is faulty behind `previous`.
 #[inline]
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi")]
@@ -151,7 +159,10 @@ unsafe fn scan<const UNMASK: bool, const STORE: bool>(
         (previous, found) = (block, _mm512_or_si512(found, faults(previous, block)));
         at += WIDTH;
     }
-    let tail = partial(start.wrapping_add(at), (1 << (len - at)) - 1, key);
-    found = _mm512_or_si512(found, faults(previous, tail));
+    let last = match len - at {
+        0 => _mm512_subs_epu8(previous, LAST_ALLOWED),
+        left => faults(previous, partial(start.wrapping_add(at), (1 << left) - 1, key)),
+    };
+    found = _mm512_or_si512(found, last);
     _mm512_test_epi8_mask(found, found) == 0
 }

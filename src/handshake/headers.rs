@@ -116,7 +116,7 @@ impl Headers {
     }
 
     /// The value, if the header stands exactly once.
-    #[inline]
+    #[inline(always)]
     pub(super) fn only(&self, name: &str) -> Option<&[u8]> {
         let mut values = self.get_all(name);
         values.next().filter(|_| values.next().is_none())
@@ -128,6 +128,7 @@ impl Headers {
         elements.filter(|element| !element.is_empty())
     }
 
+    #[inline(always)]
     pub(super) fn lists(&self, name: &str, token: &str) -> bool {
         self.get_all(name).any(|value| value == token.as_bytes())
             || self.list(name).any(|element| same_word(element, token))

@@ -68,10 +68,6 @@ impl Response {
         &self.body
     }
 
-    pub(crate) fn write_upgrade(&self, output: &mut dyn Output) {
-        write(output, [b"HTTP/1.1 101 Switching Protocols\r\n", self.headers.lines(), b"\r\n"]);
-    }
-
     /// Writes the last response on a connection, and returns the status that went out.
     pub(crate) fn write_final(&self, head_only: bool, output: &mut dyn Output) -> u16 {
         let status = if (200..600).contains(&self.status) { self.status } else { 500 };

@@ -5,7 +5,8 @@ use super::{
     ACCEPT, Agreement, BASE64, HandshakeError, Headers, InvalidInput, KEY, PROTOCOL, Request,
     Response, VERSION, accept_value, is_token,
 };
-use crate::{Config, Role};
+use crate::buffer::Buffer;
+use crate::{Config, Output, Role};
 use alloc::string::String;
 use alloc::sync::Arc;
 use base64::Engine;
@@ -53,29 +54,65 @@ impl Request {
         config: &Config,
         reply: &Reply,
     ) -> Result<(Response, Agreement), HandshakeError> {
+        let mut headers = Headers::with_capacity(6, 256);
+        let agreement = self.negotiate(config, reply, |name, value| headers.push(name, value))?;
+        headers.push_all(&reply.headers);
+        let status = if self.version == Version::ExtendedConnect { 200 } else { 101 };
+        Ok((Response::from_parsed(status, headers), agreement))
+    }
+
+    /// Like [`accept`](Self::accept), but writes the 101 without making a [`Response`] of it.
+    pub(crate) fn upgrade(
+        &self,
+        config: &Config,
+        reply: &Reply,
+        output: &mut dyn Output,
+    ) -> Result<Agreement, HandshakeError> {
+        let mut head = Buffer::with_capacity(256);
+        head.extend(b"HTTP/1.1 101 Switching Protocols\r\n");
+        let agreement = self.negotiate(
+            config,
+            reply,
+            #[inline(always)]
+            |name, value| {
+                head.extend(name.as_bytes());
+                head.extend(b": ");
+                head.extend(value);
+                head.extend(b"\r\n");
+            },
+        )?;
+        super::response::write(output, [&head, reply.headers.lines(), b"\r\n"]);
+        Ok(agreement)
+    }
+
+    /// Passes each header of the handshake's own to `add`.
+    #[inline]
+    fn negotiate(
+        &self,
+        config: &Config,
+        reply: &Reply,
+        mut add: impl FnMut(&str, &[u8]),
+    ) -> Result<Agreement, HandshakeError> {
         let key = self.check_form()?;
         let mut agreement = Agreement::plain(Role::Server, config);
         agreement.protocol = self.check_policy(config, reply)?;
-
-        let mut headers = Headers::with_capacity(6, 256);
         if let Some(key) = key {
-            headers.push("Upgrade", "websocket");
-            headers.push("Connection", "Upgrade");
-            headers.push(ACCEPT, accept_value(key));
+            add("Upgrade", b"websocket");
+            add("Connection", b"Upgrade");
+            add(ACCEPT, &accept_value(key));
         }
         if let Some(protocol) = &agreement.protocol {
-            headers.push(PROTOCOL, protocol.as_bytes());
+            add(PROTOCOL, protocol.as_bytes());
         }
         #[cfg(feature = "deflate")]
         if let Some(compression) = config.compression()
             && let Some((answer, params)) =
                 self.headers().list(super::EXTENSIONS).find_map(|offer| compression.answer(offer))
         {
-            headers.push(super::EXTENSIONS, answer);
+            add(super::EXTENSIONS, answer.as_bytes());
             agreement.deflate = Some(params);
         }
-        headers.push_all(&reply.headers);
-        Ok((Response::from_parsed(if key.is_some() { 101 } else { 200 }, headers), agreement))
+        Ok(agreement)
     }
 
     /// Section 4.2.1. Returns the key, which RFC 8441 section 5 does without.
@@ -128,6 +165,7 @@ impl Request {
                 config.known_protocol(chosen.as_bytes()).or_else(|| Some(Arc::new(chosen.clone())))
             }
             Some(_) => return Err(HandshakeError::Protocol),
+            None if config.0.protocols.is_empty() => None,
             None => offers.find_map(|offer| config.known_protocol(offer.as_bytes())),
         };
         if protocol.is_none() && config.protocol_required() {

@@ -100,6 +100,7 @@ fn the_forms_of_rfc_7692_all_inflate() {
             ["Hello", "", "Hello"].map(Into::into).into(),
         ),
         ("41 03 f2 48 cd  89 00  80 04 c9 c9 07 00", vec!["Hello".into()]),
+        ("c1 0b 00 05 00 fa ff 48 65 6c 6c 6f 01  c1 05 f2 00 11 00 00", vec!["Hello".into(); 2]),
         ("c1 0b 00 05 00 fa ff 48 65 6c 6c 6f 00", vec!["Hello".into()]),
         ("c1 0d f2 48 05 00 00 00 ff ff ca c9 c9 07 00", vec!["Hello".into()]),
     ] {

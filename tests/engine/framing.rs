@@ -53,6 +53,7 @@ fn each_violation_closes_with_its_code_and_nothing_behind_it_is_delivered() {
         (masked_hex("83 00"), ReservedOpcode, 1002),
         (masked_hex("09 00"), MalformedControl, 1002),
         (masked(0x89, &[0; 126]), MalformedControl, 1002),
+        (hex("89 fe 00 00"), MalformedControl, 1002),
         (hex("82 fe 00 7d"), MalformedLength, 1002),
         (hex("82 ff 00 00 00 00 00 00 ff ff"), MalformedLength, 1002),
         (hex("82 ff ff ff ff ff ff ff ff ff"), MalformedLength, 1002),
