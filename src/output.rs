@@ -10,7 +10,8 @@ use bytes::Bytes;
 ///
 /// Each call that adds bytes adds one whole frame or HTTP message.
 pub trait Output {
-    /// The vector to which the engine is about to append up to `additional` bytes.
+    /// The vector to which the engine is about to append up to `additional` bytes. It is only
+    /// ever appended to.
     fn buffer(&mut self, additional: usize) -> &mut Vec<u8>;
 
     /// How many bytes of this connection the transport has not taken yet.

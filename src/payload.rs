@@ -1,7 +1,7 @@
 //! The bytes of a message, lent or owned.
 #![allow(unsafe_code)]
 
-use crate::buffer::Buffer;
+use crate::buffer::{Buffer, Spare};
 use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -27,10 +27,7 @@ struct Raw {
 enum Owner {
     Lender,
     /// A [`Buffer`] that starts at `bytes`.
-    Pool {
-        capacity: usize,
-        initialized: u32,
-    },
+    Pool(Spare),
     Shared(Box<Bytes>),
 }
 
@@ -47,8 +44,8 @@ impl Payload<'_> {
 
     #[inline]
     pub(crate) fn pooled(buffer: Buffer) -> Self {
-        let (bytes, capacity, initialized) = buffer.into_parts();
-        Self::new(bytes, Owner::Pool { capacity, initialized })
+        let (bytes, spare) = buffer.into_parts();
+        Self::new(bytes, Owner::Pool(spare))
     }
 
     #[inline]
@@ -71,7 +68,7 @@ impl Payload<'_> {
     pub fn into_bytes(self) -> Bytes {
         match &*self.0.owner {
             Owner::Lender => Bytes::copy_from_slice(&self),
-            Owner::Pool { .. } => Bytes::from_owner(self.into_owned()),
+            Owner::Pool(_) => Bytes::from_owner(self.into_owned()),
             Owner::Shared(bytes) => Bytes::clone(bytes),
         }
     }
@@ -82,9 +79,9 @@ impl Drop for Raw {
     fn drop(&mut self) {
         #[inline(never)]
         fn release(bytes: NonNull<[u8]>, owner: Owner) {
-            if let Owner::Pool { capacity, initialized } = owner {
+            if let Owner::Pool(spare) = owner {
                 // SAFETY: the parts came from one `into_parts`, and only this payload had them.
-                drop(unsafe { Buffer::from_parts(bytes, capacity, initialized) });
+                drop(unsafe { Buffer::from_parts(bytes, spare) });
             }
         }
         if !matches!(*self.owner, Owner::Lender) {
@@ -108,7 +105,7 @@ impl Clone for Payload<'_> {
     fn clone(&self) -> Self {
         match &*self.0.owner {
             Owner::Lender => Self::new(self.0.bytes, Owner::Lender),
-            Owner::Pool { .. } => Bytes::copy_from_slice(self).into(),
+            Owner::Pool(_) => Bytes::copy_from_slice(self).into(),
             Owner::Shared(bytes) => Bytes::clone(bytes).into(),
         }
     }

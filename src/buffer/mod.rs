@@ -8,22 +8,44 @@ use core::mem;
 use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
 
+/// How far into its allocation a large buffer begins.
+///
+/// Allocators put large blocks at the very start of a page, and so does the kernel with socket
+/// data. AMD's Zen copies at half speed or less between two such places, which made an echo of
+/// 1 MiB cost half as much again.
+pub(crate) const SKEW: usize = 2032;
+
+#[inline]
+const fn skew_for(capacity: usize) -> usize {
+    if capacity > 32 << 10 { SKEW } else { 0 }
+}
+
 /// A `Vec<u8>` that remembers how much of its spare capacity was ever written, so that a reader
 /// can be lent that space without zeroing it again.
 #[derive(Default)]
 pub(crate) struct Buffer {
+    /// The contents, behind `skew` bytes that mean nothing.
     bytes: Vec<u8>,
     /// Bytes below this offset are initialized, as are those below `bytes.len()`.
     initialized: usize,
+    skew: usize,
+}
+
+/// What a buffer knows besides its contents.
+#[derive(Clone, Copy)]
+pub(crate) struct Spare {
+    capacity: usize,
+    initialized: u32,
+    skewed: bool,
 }
 
 impl Buffer {
     #[inline]
     pub fn with_capacity(capacity: usize) -> Self {
-        let mut bytes = pool::take(capacity);
+        let (mut bytes, skew) = (pool::take(capacity), skew_for(capacity));
         let initialized = bytes.len();
-        bytes.clear();
-        Self { bytes, initialized }
+        bytes.resize(skew, 0);
+        Self { bytes, initialized, skew }
     }
 
     #[inline]
@@ -34,7 +56,7 @@ impl Buffer {
     }
 
     pub fn capacity(&self) -> usize {
-        self.bytes.capacity()
+        self.bytes.capacity() - self.skew
     }
 
     pub fn room(&self) -> usize {
@@ -78,8 +100,8 @@ impl Buffer {
     }
 
     pub fn truncate(&mut self, len: usize) {
-        self.initialized = self.initialized.max(self.len());
-        self.bytes.truncate(len);
+        self.initialized = self.initialized.max(self.bytes.len());
+        self.bytes.truncate(self.skew + len);
     }
 
     /// Lends the next `len` bytes to `fill`, and keeps as many as it reports.
@@ -89,36 +111,43 @@ impl Buffer {
         fill: impl FnOnce(&mut [u8]) -> Result<usize, E>,
     ) -> Result<usize, E> {
         self.reserve(len);
-        let start = self.len();
+        let start = self.bytes.len();
         let end = start + len;
         // SAFETY: everything below `initialized` is initialized and within the capacity.
         unsafe { self.bytes.set_len(self.initialized.clamp(start, end)) };
         self.bytes.resize(end, 0);
         let filled = fill(&mut self.bytes[start..]).map(|filled| filled.min(len));
-        self.truncate(start + *filled.as_ref().unwrap_or(&0));
+        self.truncate(start - self.skew + *filled.as_ref().unwrap_or(&0));
         filled
     }
 
-    /// The bytes, the capacity, and how much of that is known to be initialized.
     #[inline]
-    pub fn into_parts(self) -> (NonNull<[u8]>, usize, u32) {
+    pub fn into_parts(self) -> (NonNull<[u8]>, Spare) {
         let mut this = mem::ManuallyDrop::new(self);
-        // SAFETY: a vector's pointer is never null.
-        let start = unsafe { NonNull::new_unchecked(this.bytes.as_mut_ptr()) };
-        let initialized = this.initialized.try_into().unwrap_or(0);
-        (NonNull::slice_from_raw_parts(start, this.len()), this.capacity(), initialized)
+        assert!(this.bytes.len() >= this.skew, "a buffer was cut through `as_vec`");
+        // SAFETY: a vector's pointer is never null, and its length is at least the skew.
+        let start = unsafe { NonNull::new_unchecked(this.bytes.as_mut_ptr().add(this.skew)) };
+        let (capacity, initialized) =
+            (this.bytes.capacity(), this.initialized.try_into().unwrap_or(0));
+        let spare = Spare { capacity, initialized, skewed: this.skew != 0 };
+        (NonNull::slice_from_raw_parts(start, this.bytes.len() - this.skew), spare)
     }
 
     /// # Safety
     /// The arguments come from one call of [`into_parts`](Self::into_parts), and are used once.
     #[inline]
-    pub unsafe fn from_parts(bytes: NonNull<[u8]>, capacity: usize, initialized: u32) -> Self {
+    pub unsafe fn from_parts(contents: NonNull<[u8]>, spare: Spare) -> Self {
+        let skew = if spare.skewed { SKEW } else { 0 };
         // SAFETY: the caller's promise.
-        let bytes = unsafe { Vec::from_raw_parts(bytes.as_ptr().cast(), bytes.len(), capacity) };
-        Self { bytes, initialized: initialized as usize }
+        let bytes = unsafe {
+            let start = contents.as_ptr().cast::<u8>().sub(skew);
+            Vec::from_raw_parts(start, skew + contents.len(), spare.capacity)
+        };
+        Self { bytes, initialized: spare.initialized as usize, skew }
     }
 
-    /// The caller may reallocate the vector, so what is known of its spare capacity is forgotten.
+    /// For appending only. The caller may reallocate the vector, so what is known of its spare
+    /// capacity is forgotten.
     #[inline]
     pub fn as_vec(&mut self) -> &mut Vec<u8> {
         self.initialized = 0;
@@ -128,7 +157,7 @@ impl Buffer {
 
 impl From<Vec<u8>> for Buffer {
     fn from(bytes: Vec<u8>) -> Self {
-        Self { bytes, initialized: 0 }
+        Self { bytes, initialized: 0, skew: 0 }
     }
 }
 
@@ -137,14 +166,14 @@ impl Deref for Buffer {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        &self.bytes
+        &self.bytes[self.skew..]
     }
 }
 
 impl DerefMut for Buffer {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes
+        &mut self.bytes[self.skew..]
     }
 }
 
@@ -157,7 +186,7 @@ impl AsRef<[u8]> for Buffer {
 impl Drop for Buffer {
     #[inline]
     fn drop(&mut self) {
-        if self.capacity() != 0 {
+        if self.bytes.capacity() != 0 {
             // SAFETY: everything below `initialized` is initialized and within the capacity.
             unsafe { self.bytes.set_len(self.initialized.max(self.bytes.len())) };
             pool::give(mem::take(&mut self.bytes));

@@ -8,7 +8,7 @@ pub(crate) const LARGEST: usize = 4 << 20;
 
 #[cfg(not(feature = "std"))]
 pub(super) fn take(capacity: usize) -> alloc::vec::Vec<u8> {
-    alloc::vec::Vec::with_capacity(capacity)
+    alloc::vec::Vec::with_capacity(capacity + super::skew_for(capacity))
 }
 
 #[cfg(not(feature = "std"))]
@@ -22,6 +22,7 @@ pub(super) use local::{give, take};
 #[cfg(feature = "std")]
 mod local {
     use super::LARGEST;
+    use crate::buffer::skew_for;
     use std::cell::RefCell;
     use std::vec::Vec;
 
@@ -33,7 +34,7 @@ mod local {
     const LARGE: usize = 64 << 10;
 
     struct Pool {
-        /// Class `n` holds vectors with a capacity of `1 << n`.
+        /// Class `n` holds vectors with a capacity of `1 << n`, besides any skew.
         classes: [Vec<Vec<u8>>; CLASSES],
         bytes: usize,
         /// A bit for each class that was used since the last trim.
@@ -55,7 +56,7 @@ mod local {
     #[inline]
     pub(in crate::buffer) fn take(capacity: usize) -> Vec<u8> {
         if capacity == 0 || capacity > LARGEST {
-            return Vec::with_capacity(capacity);
+            return Vec::with_capacity(capacity + skew_for(capacity));
         }
         let capacity = capacity.max(SMALLEST).next_power_of_two();
         let pooled = with_pool(|pool| {
@@ -63,12 +64,13 @@ mod local {
             pool.bytes -= capacity;
             Some(bytes)
         });
-        pooled.flatten().unwrap_or_else(|| Vec::with_capacity(capacity))
+        pooled.flatten().unwrap_or_else(|| Vec::with_capacity(capacity + skew_for(capacity)))
     }
 
     pub(in crate::buffer) fn give(bytes: Vec<u8>) {
-        let capacity = bytes.capacity();
-        if !capacity.is_power_of_two() || !(SMALLEST..=LARGEST).contains(&capacity) {
+        let capacity = bytes.capacity() - skew_for(bytes.capacity());
+        let exact = capacity + skew_for(capacity) == bytes.capacity();
+        if !exact || !capacity.is_power_of_two() || !(SMALLEST..=LARGEST).contains(&capacity) {
             return;
         }
         with_pool(|pool| {

@@ -3,6 +3,7 @@
 use super::links::Links;
 use super::mailbox::{Command, Inbox};
 use super::{Arrival, Handle, Handler, Network, Shared};
+use crate::buffer::SKEW;
 use crate::handshake::Response;
 use crate::{CloseCode, Config, Time};
 use std::any::Any;
@@ -61,7 +62,7 @@ impl<H: Handler> Hub<H> {
             links: Links::new(thread, Handle(shared), Box::new(network)),
             states: Vec::new(),
             deferred: HashMap::new(),
-            buffer: vec![0; READ],
+            buffer: vec![0; SKEW + READ],
             throttled: Vec::new(),
             messages_received: 0,
             bytes_received: 0,

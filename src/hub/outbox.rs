@@ -5,6 +5,7 @@
 //! only for bytes that its transport refuses.
 
 use super::Network;
+use crate::buffer::SKEW;
 use crate::frame::{Head, MAX_HEADER, Opcode, SHORT};
 use crate::queue::SHARE_FROM;
 use crate::{Output, SendQueue};
@@ -75,6 +76,8 @@ impl Lane {
 
 impl Outbox {
     pub fn new(network: Box<dyn Network>) -> Self {
+        let mut spool = Vec::with_capacity(SPOOL);
+        spool.resize(SKEW, 0);
         Self {
             network,
             touched: Vec::new(),
@@ -82,11 +85,11 @@ impl Outbox {
             bytes_sent: 0,
             express: (0, 0),
             lanes: Vec::new(),
-            spool: Vec::with_capacity(SPOOL),
+            spool,
             pieces: Vec::new(),
             spooling: 0,
             current: usize::MAX,
-            mark: 0,
+            mark: SKEW,
             base: 0,
             shared: None,
         }
@@ -292,10 +295,10 @@ impl Outbox {
             }
         }
         if self.spooling == 0 {
-            self.spool.clear();
+            self.spool.truncate(SKEW);
             self.spool.shrink_to(SPOOL);
             self.pieces.clear();
-            (self.mark, self.shared) = (0, None);
+            (self.mark, self.shared) = (SKEW, None);
         }
     }
 

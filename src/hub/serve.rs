@@ -3,6 +3,7 @@
 use super::driver::ALLOWANCE;
 use super::handler::{Failure, guarded};
 use super::{Handler, Hub, Peer, Received, Result};
+use crate::buffer::SKEW;
 use crate::connection::Lent;
 use crate::{Closed, Event, Input, Output, Role, SendError, Transport};
 use std::io;
@@ -61,7 +62,7 @@ impl<H: Handler> Hub<H> {
         let outcome = if connection.missing() >= DIRECT_FROM {
             read_directly(connection, now, read).map(|()| 0)
         } else {
-            read(&mut self.buffer)
+            read(&mut self.buffer[SKEW..])
         };
         (link.readable, link.at_eof) = (more, eof);
         match &outcome {
@@ -72,7 +73,7 @@ impl<H: Handler> Hub<H> {
         }
 
         let mut buffer = mem::take(&mut self.buffer);
-        self.deliver(slot, Input::new(&mut buffer[..outcome.unwrap_or(0)]));
+        self.deliver(slot, Input::new(&mut buffer[SKEW..][..outcome.unwrap_or(0)]));
         self.buffer = buffer;
 
         let link = &mut self.links[slot];
