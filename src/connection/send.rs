@@ -208,11 +208,15 @@ impl Connection {
             return Ok(());
         }
         if self.config.queue_policy() == QueuePolicy::Close {
-            output.discard_backlog();
-            let reason = "the send queue is full";
-            self.fail_with(Cause::QueueFull, CloseCode::TRY_AGAIN_LATER, reason, output);
+            self.overflow(output);
         }
         Err(SendError::QueueFull)
+    }
+
+    pub(crate) fn overflow(&mut self, output: &mut dyn Output) {
+        output.discard_backlog();
+        let reason = "the send queue is full";
+        self.fail_with(Cause::QueueFull, CloseCode::TRY_AGAIN_LATER, reason, output);
     }
 
     pub(super) fn can_compress(&self) -> bool {

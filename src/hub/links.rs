@@ -6,7 +6,7 @@ use super::outbox::Outbox;
 use super::timers::{Alarm, Timers};
 use super::watch::Watched;
 use super::{Arrival, Client, ConnectionId, Fault, Handle, Network};
-use crate::{CloseCode, Config, Connection, Time};
+use crate::{CloseCode, Config, Connection, Prepared, Time};
 use std::any::Any;
 use std::collections::{HashMap, VecDeque};
 use std::ops::{Index, IndexMut};
@@ -59,6 +59,8 @@ pub(super) struct Link {
     pub wants_drained: bool,
     /// The transport was asked to wait for more than one byte.
     pub expecting: bool,
+    /// Messages from others wait in its `Extra`.
+    pub parks: bool,
     /// It came when the server was full.
     pub surplus: bool,
 }
@@ -72,6 +74,8 @@ pub(super) struct Extra {
     pub client: Option<Client>,
     pub tag: Option<Box<dyn Any + Send>>,
     pub watched: Option<Watched>,
+    /// Messages that wait for the end of one that is being sent in chunks, and their weight.
+    pub parked: (Vec<Prepared>, usize),
 }
 
 impl Links {
@@ -123,6 +127,7 @@ impl Links {
             scheduled: false,
             wants_drained: false,
             expecting: false,
+            parks: false,
             surplus: shared.transports.try_update(Relaxed, Relaxed, take_seat).is_err(),
         });
         self.live += 1;

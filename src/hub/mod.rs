@@ -45,6 +45,7 @@ mod driver;
 mod handle;
 mod handler;
 mod id;
+mod lane;
 mod links;
 mod mailbox;
 mod network;

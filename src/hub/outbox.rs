@@ -5,10 +5,11 @@
 //! only for bytes that its transport refuses.
 
 use super::Network;
+use super::lane::{Lane, NONE};
+use crate::Output;
 use crate::buffer::SKEW;
 use crate::frame::{Head, MAX_HEADER, Opcode, SHORT};
 use crate::queue::SHARE_FROM;
-use crate::{Output, SendQueue};
 use bytes::{Buf, Bytes};
 use std::io::{ErrorKind, IoSlice};
 use std::ops::Range;
@@ -18,7 +19,6 @@ const SPOOL: usize = 272 * 1024;
 /// From this size a payload is worth a write of its own, even if more frames may follow.
 const WRITE_ALONE: usize = 64 * 1024;
 const SLICES: usize = 64;
-const NONE: u32 = u32::MAX;
 
 /// It is the [`Output`] of whichever connection was last selected.
 pub(super) struct Outbox {
@@ -45,33 +45,9 @@ pub(super) struct Outbox {
     shared: Option<(Bytes, Range<usize>)>,
 }
 
-struct Lane {
-    queue: Option<Box<SendQueue>>,
-    /// In the queue and in pieces.
-    unsent: usize,
-    first: u32,
-    last: u32,
-    touched: bool,
-    /// Whether a write has taken bytes since the lane was last settled.
-    wrote: bool,
-    broken: Option<ErrorKind>,
-}
-
 struct Piece {
     range: Range<usize>,
     next: u32,
-}
-
-impl Lane {
-    const EMPTY: Self = Self {
-        queue: None,
-        unsent: 0,
-        first: NONE,
-        last: NONE,
-        touched: false,
-        wrote: false,
-        broken: None,
-    };
 }
 
 impl Outbox {
@@ -335,66 +311,6 @@ impl Outbox {
             lane.queue.get_or_insert_default().share(&frame.slice(taken..));
         }
         self.rebase();
-    }
-}
-
-impl Lane {
-    /// Returns how many bytes are gone. A broken transport swallows all.
-    #[inline]
-    fn write(
-        &mut self,
-        network: &mut dyn Network,
-        slot: usize,
-        slices: &[IoSlice<'_>],
-        total: &mut u64,
-    ) -> usize {
-        while self.broken.is_none() {
-            match network.write(slot, slices) {
-                Ok(taken) => {
-                    self.wrote |= taken > 0;
-                    *total += taken as u64;
-                    return taken;
-                }
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return 0,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => self.broken = Some(error.kind()),
-            }
-        }
-        slices.iter().map(|slice| slice.len()).sum()
-    }
-
-    /// The first `whole_frames` slices each end a frame, and the others make one frame together.
-    #[inline]
-    fn write_or_queue(
-        &mut self,
-        network: &mut dyn Network,
-        slot: usize,
-        slices: &[IoSlice<'_>],
-        whole_frames: usize,
-        total: &mut u64,
-    ) {
-        let blocked = self.queue.is_some() && self.broken.is_none();
-        let taken = if blocked { 0 } else { self.write(network, slot, slices, total) };
-        self.unsent -= taken;
-        if self.unsent > 0 {
-            self.enqueue(slices, whole_frames, taken);
-        }
-    }
-
-    #[cold]
-    fn enqueue(&mut self, slices: &[IoSlice<'_>], whole_frames: usize, mut taken: usize) {
-        let mut rests = slices.iter().map(|slice| {
-            let gone = taken.min(slice.len());
-            taken -= gone;
-            &slice[gone..]
-        });
-        for at in 0..slices.len() {
-            let first = rests.next().unwrap_or_default();
-            let second = if at < whole_frames { &[] } else { rests.next().unwrap_or_default() };
-            if first.len() + second.len() > 0 {
-                self.queue.get_or_insert_default().lend(first, second);
-            }
-        }
     }
 }
 

@@ -59,14 +59,19 @@ impl Peer<'_> {
         self.links.send_with(self.slot, 1, |to, output| to.send_prepared(message, output))
     }
 
-    /// See [`Connection::send_chunk`]. Until the last piece, other messages for this connection,
-    /// broadcasts included, are not delivered.
+    /// See [`Connection::send_chunk`]. Broadcasts and others' messages for this connection wait
+    /// for the last piece, up to the limit of its send queue.
     pub fn send_chunk<'m>(
         &mut self,
         data: impl Into<Message<'m>>,
         last: bool,
     ) -> Result<(), SendError> {
-        self.links.send_with(self.slot, last.into(), |to, output| to.send_chunk(data, last, output))
+        self.links
+            .send_with(self.slot, last.into(), |to, output| to.send_chunk(data, last, output))?;
+        if last {
+            self.links.unpark(self.slot);
+        }
+        Ok(())
     }
 
     /// See [`Connection::ping`].
@@ -108,7 +113,7 @@ impl Peer<'_> {
         message: impl Into<Message<'m>>,
     ) -> Result<(), PostError> {
         if let Some(slot) = self.links.find(id) {
-            let _ = self.links.send_with(slot, 1, |to, output| to.send(message, output));
+            self.links.send_from_outside(slot, &message.into());
             return Ok(());
         }
         self.order(id, Order::Send(message.into().into_owned()))

@@ -6,7 +6,7 @@ use super::mailbox::Order;
 use super::outbox::Outbox;
 use super::{Audience, ConnectionId, Member, PostError};
 use crate::frame::Opcode;
-use crate::{CloseCode, Connection, Prepared, SendError};
+use crate::{CloseCode, Connection, Message, Prepared, QueuePolicy, SendError};
 use std::sync::atomic::Ordering::Relaxed;
 
 impl Links {
@@ -47,10 +47,50 @@ impl Links {
     /// A failure is the addressee's affair, and its handler hears of it.
     pub fn obey(&mut self, id: ConnectionId, order: Order) {
         let Some(slot) = self.find(id) else { return };
-        let _ = match order {
-            Order::Send(message) => self.send_with(slot, 1, |to, output| to.send(message, output)),
-            Order::Close(code, reason) => self.close(slot, code, &reason),
-        };
+        match order {
+            Order::Send(message) => self.send_from_outside(slot, &message),
+            Order::Close(code, reason) => _ = self.close(slot, code, &reason),
+        }
+    }
+
+    pub fn send_from_outside(&mut self, slot: usize, message: &Message<'_>) {
+        if self.send_payload(slot, message.opcode(), message.as_bytes())
+            == Err(SendError::MidMessage)
+        {
+            self.park(slot, &Prepared::new(message));
+        }
+    }
+
+    /// Keeps a message until the one that is being sent in chunks has ended, within the limit and
+    /// the policy of the send queue. Says whether it was kept.
+    #[cold]
+    fn park(&mut self, slot: usize, message: &Prepared) -> bool {
+        let config = self[slot].connection.config().clone();
+        let (parked, weight) = &mut self.extras.entry(slot).or_default().parked;
+        if *weight <= config.max_send_queue() {
+            parked.push(message.clone());
+            *weight += 256 + message.message().as_bytes().len();
+            self[slot].parks = true;
+            return true;
+        }
+        if config.queue_policy() == QueuePolicy::Close {
+            let (connection, output) = self.select(slot);
+            connection.overflow(output);
+        }
+        false
+    }
+
+    pub fn unpark(&mut self, slot: usize) {
+        if std::mem::take(&mut self[slot].parks) {
+            for message in std::mem::take(&mut self.extras.entry(slot).or_default().parked).0 {
+                let _ = self.send_with(slot, 1, |to, output| to.send_prepared(&message, output));
+            }
+        }
+    }
+
+    #[inline]
+    pub fn parked_weight(&self, slot: usize) -> usize {
+        if self[slot].parks { self.extras.get(&slot).map_or(0, |extra| extra.parked.1) } else { 0 }
     }
 
     /// Posts from the connection in `slot`, which will wait if that congests another thread.
@@ -101,13 +141,17 @@ impl Links {
         message: &Prepared,
     ) -> usize {
         let except = audience.except.and_then(|id| self.find(id));
-        let before = self.messages_sent;
+        let mut reached = 0;
         for slot in slots.iter().map(|&slot| slot as usize) {
             if Some(slot) != except && (audience.filter.is_none() || self.passes(slot, audience)) {
-                let _ = self.send_with(slot, 1, |to, output| to.send_prepared(message, output));
+                let sent = self.send_with(slot, 1, |to, output| to.send_prepared(message, output));
+                reached += usize::from(
+                    sent.is_ok()
+                        || (sent == Err(SendError::MidMessage) && self.park(slot, message)),
+                );
             }
         }
-        (self.messages_sent - before) as usize
+        reached
     }
 
     #[inline(never)]

@@ -136,3 +136,22 @@ fn a_download_waits_for_its_reader_and_background_work_sees_the_close() {
     drop(client);
     assert!(waiting.join().unwrap());
 }
+
+#[test]
+fn messages_from_others_wait_for_the_end_of_a_download_within_the_queues_limit() {
+    for (count, expected, closed) in
+        [(1, vec!["1000000", "direct", "all"], None), (9000, vec![], Some(1013))]
+    {
+        let (watches, _kept) = channel();
+        let settings = Settings::new().with_config(Config::new().with_max_send_queue(100_000));
+        let host = TestHost::new(Download(watches), settings);
+        let (mut client, handle) = (host.connect("/").unwrap(), host.handle());
+        client.set_stalled(true);
+        client.send("go");
+        handle.send(handle.clients()[0].id(), "direct").unwrap();
+        (0..count).for_each(|_| handle.broadcast(Audience::everyone(), "all").unwrap());
+        client.set_stalled(false);
+        assert_eq!(received(&mut client), expected);
+        assert_eq!(code(&mut client), closed);
+    }
+}
