@@ -130,6 +130,7 @@ pub(crate) struct Rules {
 pub(crate) struct Header {
     pub opcode: Opcode,
     pub fin: bool,
+    #[cfg_attr(not(feature = "deflate"), expect(dead_code))]
     pub compressed: bool,
     pub key: MaskKey,
     /// The length of the payload.

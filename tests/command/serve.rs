@@ -80,21 +80,21 @@ fn a_mistake_is_an_error_that_says_what_is_wrong() {
     }
 }
 
-fn limited(option: &str) -> (Process, std::net::SocketAddr) {
-    let script = format!("ulimit {option} 32 && exec \"$0\" echo --listen 127.0.0.1:0");
+fn after_shell(setup: &str) -> (Process, std::net::SocketAddr) {
+    let script = format!("{setup} && exec \"$0\" echo --listen 127.0.0.1:0 --heartbeat 0");
     Process::listening(std::process::Command::new("sh").args(["-c", &script, KEELWS]))
 }
 
 #[test]
 fn the_soft_descriptor_limit_is_raised() {
-    let (_server, address) = limited("-Sn");
+    let (_server, address) = after_shell("ulimit -Sn 32");
     (0..60).map(|_| open(address, "/")).collect::<Vec<_>>().iter_mut().for_each(assert_echoes);
 }
 
 #[test]
 #[cfg(target_os = "linux")]
 fn at_the_descriptor_limit_it_logs_once_sleeps_and_serves_the_waiting_later() {
-    let (server, address) = limited("-n");
+    let (server, address) = after_shell("ulimit -n 32");
     let mut sockets: Vec<_> = (0..40).map(|_| dial(address)).collect();
     sockets.iter_mut().for_each(|socket| socket.write_all(REQUEST.as_bytes()).unwrap());
     eventually(|| !server.log().is_empty());
@@ -105,4 +105,11 @@ fn at_the_descriptor_limit_it_logs_once_sleeps_and_serves_the_waiting_later() {
         assert_echoes(&mut socket);
     }
     assert_eq!(server.log().lines().count(), 1, "{}", server.log());
+}
+
+#[test]
+fn a_hangup_that_the_shell_ignores_stays_ignored() {
+    let (server, address) = after_shell("trap '' HUP");
+    server.signal("HUP");
+    (0..20).for_each(|_| assert_echoes(&mut open(address, "/")));
 }

@@ -27,8 +27,22 @@ pub fn run(
         Some(tls) => ("wss", server.with_tls(tls)),
         None => ("ws", server),
     };
-    ctrlc::set_handler(server.stopper())?;
+    on_signal(server.stopper())?;
     // A server whose standard output is closed should still serve.
     let _ = writeln!(std::io::stdout(), "listening on {scheme}://{}{path}", server.local_addr());
     Ok(server.run(handler)?)
+}
+
+/// SIGHUP is left alone, so that `nohup` works.
+#[cfg(unix)]
+fn on_signal(stop: impl Fn() + Send + 'static) -> Result {
+    use signal_hook::consts::{SIGINT, SIGTERM};
+    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
+    std::thread::spawn(move || signals.forever().for_each(|_| stop()));
+    Ok(())
+}
+
+#[cfg(not(unix))]
+fn on_signal(stop: impl Fn() + Send + 'static) -> Result {
+    Ok(ctrlc::set_handler(stop)?)
 }
