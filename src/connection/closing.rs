@@ -148,6 +148,9 @@ impl Connection {
         let ending = self.work.as_mut()?.ending.take()?;
         if ending.starts_timer {
             self.since = now.into();
+        } else if self.since.elapsed(now) >= self.config.0.close_timeout {
+            // A tick does nothing while this event waits.
+            self.state = State::Done;
         }
         Some(ending.closed)
     }

@@ -95,3 +95,14 @@ fn closing_has_one_deadline_that_traffic_does_not_move() {
     end.tick(4000).feed(&masked_hex("88 02 03 e8"));
     assert_eq!((end.tick(5000).ending(), end.transport()), ((1000, Cause::Local), Transport::Drop));
 }
+
+#[test]
+fn the_close_timeout_is_not_missed_while_the_last_event_waits() {
+    let mut end = End::server();
+    end.close(1000, "").unwrap();
+    end.connection.fail(keelws::CloseCode::INTERNAL_ERROR, "", &mut end.output).unwrap();
+    assert_eq!(
+        (end.tick(5000).ending(), end.transport()),
+        ((1011, Cause::Failed), Transport::Drop)
+    );
+}
