@@ -19,7 +19,7 @@ pub fn serve(name: &str, manner: &str) {
         "floor" => floor(&listener, manner.parse().ok()),
         "keelws" => {
             let server = keelws::server::Server::from_listener(listener, Settings::new()).unwrap();
-            server.run(Keelws { relay: manner == "relay" }).unwrap();
+            if manner == "relay" { server.run(Relay) } else { server.run(Echo) }.unwrap();
         }
         _ => {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
@@ -29,11 +29,25 @@ pub fn serve(name: &str, manner: &str) {
 }
 
 #[derive(Clone)]
-struct Keelws {
-    relay: bool,
+struct Echo;
+
+impl Handler for Echo {
+    type State = ();
+
+    fn admit(&mut self, _: &mut Arrival) -> Result<Admission<()>> {
+        Ok(Admission::Accept(()))
+    }
+
+    #[inline(always)]
+    fn message(&mut self, peer: &mut Peer, _: &mut (), message: keelws::Message) -> Result {
+        Ok(peer.send(message)?)
+    }
 }
 
-impl Handler for Keelws {
+#[derive(Clone)]
+struct Relay;
+
+impl Handler for Relay {
     type State = ();
 
     fn admit(&mut self, _: &mut Arrival) -> Result<Admission<()>> {
@@ -41,17 +55,12 @@ impl Handler for Keelws {
     }
 
     fn open(&mut self, peer: &mut Peer, _: &mut ()) -> Result {
-        if self.relay {
-            peer.join("room");
-        }
+        peer.join("room");
         Ok(())
     }
 
     fn message(&mut self, peer: &mut Peer, _: &mut (), message: keelws::Message) -> Result {
-        if self.relay {
-            return Ok(peer.broadcast(Audience::room("room").except(peer.id()), message)?);
-        }
-        Ok(peer.send(message)?)
+        Ok(peer.broadcast(Audience::room("room").except(peer.id()), message)?)
     }
 }
 
