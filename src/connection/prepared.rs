@@ -41,7 +41,12 @@ impl Prepared {
         Message::validated(self.0.opcode, Payload::from(self.payload()))
     }
 
-    fn payload(&self) -> &[u8] {
+    #[cfg(feature = "server")]
+    pub(crate) fn plain(&self) -> &[u8] {
+        &self.0.plain
+    }
+
+    pub(crate) fn payload(&self) -> &[u8] {
         &self.0.plain[self.0.plain.len() - self.0.len..]
     }
 

@@ -49,9 +49,9 @@ impl Connection {
     /// A message shorter than this needs only a plain unmasked header, if the queue has room.
     #[cfg(feature = "server")]
     #[inline]
-    pub(crate) fn short_room(&self) -> usize {
+    pub(crate) fn plain_room(&self) -> usize {
         let plain = self.is_open() && !self.mid_send && self.role == Role::Server;
-        let room = if plain { SHORT.min(self.config.0.max_message) + 1 } else { 0 };
+        let room = if plain { self.config.0.max_message.saturating_add(1) } else { 0 };
         #[cfg(feature = "deflate")]
         if self.is_compressed() {
             return room.min(self.compression().threshold);

@@ -15,6 +15,7 @@ pub(super) struct Lane {
     pub first: u32,
     pub last: u32,
     pub touched: bool,
+    pub grouped: bool,
     /// Whether a write has taken bytes since the lane was last settled.
     pub wrote: bool,
     pub broken: Option<ErrorKind>,
@@ -27,6 +28,7 @@ impl Lane {
         first: NONE,
         last: NONE,
         touched: false,
+        grouped: false,
         wrote: false,
         broken: None,
     };

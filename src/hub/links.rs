@@ -1,5 +1,6 @@
 //! The connections of one thread, apart from the handler's states.
 
+use super::broadcast::Terms;
 use super::budget::Charge;
 use super::handler::{Failure, guarded};
 use super::outbox::Outbox;
@@ -22,6 +23,8 @@ pub(super) struct Links {
     /// Slots that have work left for which no report will come.
     pub ready: VecDeque<u32>,
     pub rooms: HashMap<Arc<str>, Vec<u32>>,
+    /// Those of the latest broadcast. Any change to a room voids them.
+    pub terms: Option<Terms>,
     pub extras: HashMap<usize, Extra>,
     /// This thread's part of the server's buffered bytes.
     pub charged: [usize; 2],
@@ -88,6 +91,7 @@ impl Links {
             timers: Timers::default(),
             ready: VecDeque::new(),
             rooms: HashMap::new(),
+            terms: None,
             extras: HashMap::new(),
             charged: [0; 2],
             congested: false,

@@ -39,6 +39,7 @@ mod admission;
 mod arrival;
 mod audience;
 mod backplane;
+mod broadcast;
 mod budget;
 mod directory;
 mod driver;

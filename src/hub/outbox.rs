@@ -28,21 +28,32 @@ pub(super) struct Outbox {
     /// Whether the next large payload is likely the last thing that this lane sends for now.
     pub eager: bool,
     pub bytes_sent: u64,
-    /// Payloads shorter than the first go straight to the spool while that is shorter than the
-    /// second. Any other use of a connection ends this.
-    express: (usize, usize),
+    express: Express,
     lanes: Vec<Lane>,
     spool: Vec<u8>,
     pieces: Vec<Piece>,
     /// How many lanes have pieces. At none, the spool starts over.
     spooling: usize,
     current: usize,
-    /// The spool from here on is the current lane's, and not in a piece yet.
+    /// Lanes that are selected together, while none is current. Selecting any lane ends this.
+    group: Vec<u32>,
+    /// The spool from here on is the current lane's or the group's, and not in a piece yet.
     mark: usize,
     /// The current lane's unsent bytes, less the length of the spool.
     base: usize,
     /// The latest shared frame, and where it stands in the spool.
     shared: Option<(Bytes, Range<usize>)>,
+}
+
+/// What the connection that is being served may send unasked. Selecting any lane ends this.
+#[derive(Default)]
+struct Express {
+    /// Payloads must be shorter than this. Zero when it has ended.
+    room: usize,
+    /// Short replies go straight to the spool while that is shorter than this.
+    replies_until: usize,
+    /// With a longer spool, the connection's own backlog may call for a pause.
+    until: usize,
 }
 
 struct Piece {
@@ -59,12 +70,13 @@ impl Outbox {
             touched: Vec::new(),
             eager: false,
             bytes_sent: 0,
-            express: (0, 0),
+            express: Express::default(),
             lanes: Vec::new(),
             spool,
             pieces: Vec::new(),
             spooling: 0,
             current: usize::MAX,
+            group: Vec::new(),
             mark: SKEW,
             base: 0,
             shared: None,
@@ -85,39 +97,91 @@ impl Outbox {
 
     #[inline(never)]
     fn switch_to(&mut self, slot: usize) {
-        self.seal();
+        self.end_selection();
         self.current = slot;
-        let lane = &mut self.lanes[slot];
-        self.base = lane.unsent.wrapping_sub(self.spool.len());
-        if !lane.touched {
-            lane.touched = true;
+        self.base = self.lanes[slot].unsent.wrapping_sub(self.spool.len());
+        self.touch(slot);
+    }
+
+    #[inline(always)]
+    fn touch(&mut self, slot: usize) {
+        if !std::mem::replace(&mut self.lanes[slot].touched, true) {
             self.touched.push(slot as u32);
         }
+    }
+
+    #[inline(always)]
+    fn end_selection(&mut self) {
+        if self.group.is_empty() { self.seal() } else { self.end_group() }
+    }
+
+    #[inline(never)]
+    fn end_group(&mut self) {
+        let range = self.mark..self.spool.len();
+        while let Some(slot) = self.group.pop() {
+            self.lanes[slot as usize].grouped = false;
+            if !range.is_empty() {
+                self.add_piece(slot as usize, range.clone());
+            }
+        }
+        self.mark = range.end;
+    }
+
+    /// Selects no lane. No connection changes, so the express goes on, though not for replies.
+    pub fn begin_group(&mut self) {
+        self.end_selection();
+        (self.current, self.express.replies_until) = (usize::MAX, 0);
+    }
+
+    #[inline]
+    pub fn add_to_group(&mut self, slot: usize) {
+        self.lanes[slot].grouped = true;
+        self.group.push(slot as u32);
+        self.touch(slot);
+    }
+
+    /// How many bytes the group has been given, if there is one.
+    pub fn group_unsent(&self) -> Option<usize> {
+        (!self.group.is_empty()).then(|| self.spool.len() - self.mark)
+    }
+
+    pub fn can_group(&self, frame: &[u8]) -> bool {
+        frame.len() < SHARE_FROM && frame.len() <= self.spool.capacity() - self.spool.len()
+    }
+
+    /// Returns the size of the group.
+    pub fn send_to_group(&mut self, frame: &[u8]) -> usize {
+        self.spool.extend_from_slice(frame);
+        if self.spool.len() > self.express.until {
+            self.close_express();
+        }
+        self.group.len()
     }
 
     /// Lets the current lane send payloads shorter than `room` unasked, up to `limit` unsent bytes.
     #[inline]
     pub fn open_express(&mut self, room: usize, limit: usize) {
-        let end = self.spool.len().saturating_add(limit.saturating_sub(self.unsent()));
-        self.express = (room, end.min(self.spool.capacity()).saturating_sub(MAX_HEADER + SHORT));
+        let until = self.spool.len().saturating_add(limit.saturating_sub(self.unsent()));
+        let replies_until = until.min(self.spool.capacity()).saturating_sub(MAX_HEADER + SHORT);
+        self.express = Express { room, replies_until, until };
     }
 
     #[inline(always)]
     pub fn close_express(&mut self) {
-        self.express.0 = 0;
+        self.express.room = 0;
     }
 
     #[inline(always)]
     pub fn is_express(&self) -> bool {
-        self.express.0 != 0
+        self.express.room != 0
     }
 
     /// Says whether it has sent the message.
     #[inline(always)]
     pub fn send_express(&mut self, opcode: Opcode, payload: &[u8]) -> bool {
         let fits = payload.len() <= SHORT
-            && payload.len() < self.express.0
-            && self.spool.len() < self.express.1;
+            && payload.len() < self.express.room
+            && self.spool.len() < self.express.replies_until;
         if fits {
             Head::new(opcode, true).append_short(payload, &mut self.spool);
         }
@@ -137,7 +201,11 @@ impl Outbox {
 
     #[inline]
     pub fn unsent_of(&self, slot: usize) -> usize {
-        if slot == self.current { self.unsent() } else { self.lanes[slot].unsent }
+        if slot == self.current {
+            return self.unsent();
+        }
+        let lane = &self.lanes[slot];
+        lane.unsent + if lane.grouped { self.spool.len() - self.mark } else { 0 }
     }
 
     /// Whether the current lane has bytes that were not offered to its transport.
@@ -202,14 +270,14 @@ impl Outbox {
     #[inline(always)]
     fn seal(&mut self) {
         if self.mark < self.spool.len() {
-            self.add_piece(self.mark..self.spool.len());
+            self.add_piece(self.current, self.mark..self.spool.len());
             self.mark = self.spool.len();
         }
     }
 
     #[inline(always)]
-    fn add_piece(&mut self, range: Range<usize>) {
-        let (lane, number) = (&mut self.lanes[self.current], self.pieces.len() as u32);
+    fn add_piece(&mut self, slot: usize, range: Range<usize>) {
+        let (lane, number) = (&mut self.lanes[slot], self.pieces.len() as u32);
         lane.unsent += range.len();
         match self.pieces.get_mut(lane.last as usize) {
             Some(last) if last.range.end == range.start => return last.range.end = range.end,
@@ -346,7 +414,7 @@ impl Output for Outbox {
                 let range = range.clone();
                 self.seal();
                 self.base = self.base.wrapping_add(range.len());
-                self.add_piece(range);
+                self.add_piece(self.current, range);
             }
             _ => self.share_new(frame),
         }

@@ -1,13 +1,11 @@
 //! Sending to a thread's own connections, and through it to the others'.
 
-use super::handler::guarded;
 use super::links::Links;
 use super::mailbox::Order;
 use super::outbox::Outbox;
-use super::{Audience, ConnectionId, Member, PostError};
+use super::{ConnectionId, PostError};
 use crate::frame::Opcode;
 use crate::{CloseCode, Connection, Message, Prepared, QueuePolicy, SendError};
-use std::sync::atomic::Ordering::Relaxed;
 
 impl Links {
     /// Runs a command that queues `messages` messages.
@@ -64,7 +62,7 @@ impl Links {
     /// Keeps a message until the one that is being sent in chunks has ended, within the limit and
     /// the policy of the send queue. Says whether it was kept.
     #[cold]
-    fn park(&mut self, slot: usize, message: &Prepared) -> bool {
+    pub fn park(&mut self, slot: usize, message: &Prepared) -> bool {
         let config = self[slot].connection.config().clone();
         let (parked, weight) = &mut self.extras.entry(slot).or_default().parked;
         if *weight <= config.max_send_queue() {
@@ -110,58 +108,5 @@ impl Links {
         }
         // Everyone is being closed, so the message would have reached nobody.
         if outcome == Err(PostError::Stopped) { Ok(()) } else { outcome }
-    }
-
-    /// Sends to this thread's part of the audience.
-    pub fn broadcast(&mut self, audience: &Audience<'_>, message: &Prepared) {
-        let reached = match audience.room.as_deref() {
-            None => self.send_to_each(
-                &self.slots().map(|it| it as u32).collect::<Vec<_>>(),
-                audience,
-                message,
-            ),
-            Some(room) => {
-                let Some(members) = self.rooms.get_mut(room).map(std::mem::take) else { return };
-                let reached = self.send_to_each(&members, audience, message);
-                *self.rooms.get_mut(room).expect("sending changes no room") = members;
-                reached
-            }
-        };
-        // So that the sender of many broadcasts yields as soon as one that causes as much work.
-        self.allowance = self.allowance.saturating_sub_unsigned(reached * 16);
-        if let Some(report) = &audience.report {
-            report.reached.fetch_add(reached, Relaxed);
-        }
-    }
-
-    fn send_to_each(
-        &mut self,
-        slots: &[u32],
-        audience: &Audience<'_>,
-        message: &Prepared,
-    ) -> usize {
-        let except = audience.except.and_then(|id| self.find(id));
-        let mut reached = 0;
-        for slot in slots.iter().map(|&slot| slot as usize) {
-            if Some(slot) != except && (audience.filter.is_none() || self.passes(slot, audience)) {
-                let sent = self.send_with(slot, 1, |to, output| to.send_prepared(message, output));
-                reached += usize::from(
-                    sent.is_ok()
-                        || (sent == Err(SendError::MidMessage) && self.park(slot, message)),
-                );
-            }
-        }
-        reached
-    }
-
-    #[inline(never)]
-    fn passes(&self, slot: usize, audience: &Audience<'_>) -> bool {
-        let connection = &self[slot].connection;
-        let Some(filter) = audience.filter.as_ref().filter(|_| connection.is_open()) else {
-            return false;
-        };
-        let (id, protocol, extra) = (self.id(slot), connection.protocol(), self.extras.get(&slot));
-        let verdict = guarded(|| Ok(filter(&Member { id, protocol, extra })));
-        verdict.map_err(|failure| self.report(slot, failure)) == Ok(true)
     }
 }

@@ -16,6 +16,7 @@ impl Links {
         let members = self.rooms.entry(name.clone()).or_default();
         seat.insert(members.len());
         members.push(slot as u32);
+        self.terms = None;
 
         // The backplane is told under the lock, so that it sees joins and leaves in their order.
         let mut directory = self.handle.0.directory();
@@ -32,6 +33,7 @@ impl Links {
         let seat = self.extras.get_mut(&slot).and_then(|extra| extra.rooms.remove(room));
         let (Some(seat), Some(members)) = (seat, self.rooms.get_mut(room)) else { return false };
         members.swap_remove(seat);
+        self.terms = None;
         if let Some(&moved) = members.get(seat) {
             let extra = self.extras.get_mut(&(moved as usize));
             *extra.and_then(|it| it.rooms.get_mut(room)).expect("a member has a seat") = seat;

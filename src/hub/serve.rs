@@ -127,7 +127,7 @@ impl<H: Handler> Hub<H> {
                     };
                     connection.note_progress(now);
                     output.open_express(
-                        connection.short_room(),
+                        connection.plain_room(),
                         limit.min(connection.config().max_send_queue()),
                     );
                     loop {

@@ -1,6 +1,7 @@
 //! Handlers, routes, rooms and the handle. `scenarios` runs on sockets too; the rest is virtual.
 
 mod admission;
+mod broadcasts;
 mod commands;
 mod handle;
 mod json;
