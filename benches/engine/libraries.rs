@@ -15,6 +15,8 @@ pub struct Job {
     pub client: bool,
     pub echo: bool,
     pub count: usize,
+    /// The length of a batch on the wire.
+    pub bytes: usize,
 }
 
 /// Returns the bytes of payload that it has received.
@@ -89,9 +91,11 @@ fn keelws(memory: Memory, job: Job) -> Batch {
 }
 
 fn tungstenite(memory: Memory, job: Job) -> Batch {
-    use tungstenite::protocol::{Role, WebSocket};
+    use tungstenite::protocol::{Role, WebSocket, WebSocketConfig};
     let role = if job.client { Role::Client } else { Role::Server };
-    let mut socket = WebSocket::from_raw_socket(memory, role, None);
+    // It zeroes its buffer before each read, so that is no larger than it need be.
+    let config = WebSocketConfig::default().read_buffer_size(job.bytes.min(128 << 10));
+    let mut socket = WebSocket::from_raw_socket(memory, role, Some(config));
     Box::new(move || {
         let mut total = 0;
         for _ in 0..job.count {

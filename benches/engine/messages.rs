@@ -33,8 +33,8 @@ impl Case<'_> {
         let (payload, opcode) =
             (payload(self.kind, self.len), if self.kind == "binary" { 2 } else { 1 });
         let message = wire::fragmented(opcode, &payload, self.fragments, !self.client);
-        let job =
-            Job { client: self.client, echo: self.echo, count: (BATCH / message.len()).max(1) };
+        let count = (BATCH / message.len()).max(1);
+        let job = Job { client: self.client, echo: self.echo, count, bytes: count * message.len() };
         let (bytes, total): (Rc<[u8]>, _) =
             (message.repeat(job.count).into(), job.count * self.len);
         let record = Record::new(Some(Vec::new()).into());

@@ -17,7 +17,11 @@ pub fn draw(results: &Results<'_>) -> String {
     for (number, (workload, servers)) in results.iter().enumerate() {
         let bars = &servers[..servers.len() - 1];
         let scale = BAR / bars.iter().fold(1.0, |most, bar| bar.1.max(most));
-        svg += &format!("<g transform='translate({} {})'>\n", 10 + number % 2 * WIDTH, 36 + number / 2 * HEIGHT);
+        svg += &format!(
+            "<g transform='translate({} {})'>\n",
+            10 + number % 2 * WIDTH,
+            36 + number / 2 * HEIGHT
+        );
         svg += &format!("<text y='14' font-weight='bold'>{workload}</text>\n");
         for (row, (name, ratio)) in bars.iter().enumerate() {
             let (y, length) = (22 + 16 * row, ratio * scale);
@@ -30,7 +34,10 @@ pub fn draw(results: &Results<'_>) -> String {
             );
         }
         let floor = LABEL as f64 + scale;
-        svg += &format!("<path d='M{floor:.0} 19v{}' stroke='black' stroke-dasharray='3'/></g>\n", 16 * bars.len() + 2);
+        svg += &format!(
+            "<path d='M{floor:.0} 19v{}' stroke='black' stroke-dasharray='3'/></g>\n",
+            16 * bars.len() + 2
+        );
     }
     svg + "</svg>\n"
 }

@@ -51,13 +51,23 @@ impl<'a> Load<'a> {
             let socket = connect(server);
             socket.set_nonblocking(true).unwrap();
             let mut socket = mio::net::TcpStream::from_std(socket);
-            poll.registry().register(&mut socket, Token(number), Interest::READABLE | Interest::WRITABLE).unwrap();
+            poll.registry()
+                .register(&mut socket, Token(number), Interest::READABLE | Interest::WRITABLE)
+                .unwrap();
             Client { socket, sent: 0, allowed: workload.overhang, received: 0 }
         };
         let clients = (0..workload.connections).map(client).collect();
         let reply = if server.name == "floor" { &workload.request } else { &workload.reply };
         let (events, buffer) = (Events::with_capacity(1024), vec![0; 256 << 10]);
-        Self { workload, requests: workload.request.repeat(2), reply, clients, poll, events, buffer }
+        Self {
+            workload,
+            requests: workload.request.repeat(2),
+            reply,
+            clients,
+            poll,
+            events,
+            buffer,
+        }
     }
 
     fn request(&mut self, number: usize) {
@@ -107,11 +117,14 @@ impl Client {
 /// Each client waits for its reply. Returns messages a second, and server CPU for each, in ns.
 pub fn saturate(server: &Server, workload: &Workload) -> (f64, f64) {
     let (mut load, mut done, mut replies) = (Load::new(server, workload), Vec::new(), 0);
-    (0..if workload.relay { 1 } else { workload.connections }).for_each(|number| load.request(number));
+    (0..if workload.relay { 1 } else { workload.connections })
+        .for_each(|number| load.request(number));
     let mut run_for = |time: Duration| {
         let (start, cpu, before) = (Instant::now(), server.cpu_nanos(), replies);
         // A relay is measured in whole rounds.
-        while start.elapsed() < time || (workload.relay && replies % (workload.connections - 1) != 0) {
+        while start.elapsed() < time
+            || (workload.relay && replies % (workload.connections - 1) != 0)
+        {
             load.turn(PATIENCE, &mut done);
             for number in done.drain(..) {
                 replies += 1;
@@ -141,7 +154,10 @@ pub fn latencies(server: &Server, workload: &Workload, rate: u32) -> Vec<f64> {
             sent += 1;
         }
         load.turn(Duration::ZERO, &mut done);
-        latencies.extend(done.drain(..).map(|number| waiting[number].pop_front().unwrap().elapsed().as_secs_f64() * 1e6));
+        latencies.extend(
+            done.drain(..)
+                .map(|number| waiting[number].pop_front().unwrap().elapsed().as_secs_f64() * 1e6),
+        );
         assert!(start.elapsed() < PATIENCE, "the server has stalled");
     }
     latencies.split_off(count as usize / 3)

@@ -1,6 +1,7 @@
 //! A server's process, and what the kernel knows about it.
 #![allow(unsafe_code)]
 
+use crate::workloads::Workload;
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::process::{Child, Command, Stdio};
@@ -13,10 +14,16 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(name: &'static str, manner: &str) -> Self {
+    pub fn start(name: &'static str, workload: &Workload) -> Self {
         pin(0);
         let mut command = Command::new(std::env::current_exe().unwrap());
-        let mut child = command.args(["--serve", name, manner]).stdout(Stdio::piped()).spawn().unwrap();
+        let traffic = [
+            workload.relay.to_string(),
+            workload.request.len().to_string(),
+            workload.messages.to_string(),
+        ];
+        let mut child =
+            command.args(["--serve", name]).args(traffic).stdout(Stdio::piped()).spawn().unwrap();
         pin(1);
         let address = BufReader::new(child.stdout.take().unwrap()).lines().next().unwrap().unwrap();
         Self { name, address: address.parse().unwrap(), child }
@@ -35,7 +42,8 @@ impl Server {
 
     pub fn resident_bytes(&self) -> f64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        let kibibytes = status.split("VmRSS:").nth(1).and_then(|rest| rest.split_whitespace().next());
+        let kibibytes =
+            status.split("VmRSS:").nth(1).and_then(|rest| rest.split_whitespace().next());
         kibibytes.unwrap().parse::<f64>().unwrap() * 1024.0
     }
 }

@@ -1,8 +1,8 @@
 //! The rounds, and the tables that they make.
 
 use crate::load::{connect, idle_bytes, latencies, saturate};
+use crate::on_tokio::PEERS;
 use crate::process::Server;
-use crate::servers::PEERS;
 use crate::workloads::{self, Workload, workload};
 
 const OFFERED_RATE: u32 = 20_000;
@@ -12,11 +12,18 @@ pub fn run(mut arguments: Vec<String>) {
         let at = arguments.iter().position(|it| it == name)?;
         arguments.drain(at..at + 2).nth(1)
     };
-    let (rounds, chart) = (option("--rounds").map_or(9, |it| it.parse().unwrap()), option("--chart"));
+    let (rounds, chart) =
+        (option("--rounds").map_or(9, |it| it.parse().unwrap()), option("--chart"));
     let wanted = |name: &str| arguments.is_empty() || arguments.iter().any(|it| it == name);
 
-    println!("| Workload | Server | Messages/s | CPU ns/message | x floor |\n|---|---|---|---|---|");
-    let results: Vec<_> = workloads::all().iter().filter(|it| wanted(it.name)).map(|it| (it.name, throughput(it, rounds))).collect();
+    println!(
+        "| Workload | Server | Messages/s | CPU ns/message | x floor |\n|---|---|---|---|---|"
+    );
+    let results: Vec<_> = workloads::all()
+        .iter()
+        .filter(|it| wanted(it.name))
+        .map(|it| (it.name, throughput(it, rounds)))
+        .collect();
     if let Some(path) = chart {
         std::fs::write(path, crate::chart::draw(&results)).unwrap();
     }
@@ -36,9 +43,8 @@ fn libraries() -> impl Iterator<Item = &'static str> {
 }
 
 /// The floor is the last.
-fn field(workload: &Workload) -> Vec<Server> {
-    let (manner, count) = if workload.relay { ("relay".into(), 1) } else { (workload.request.len().to_string(), 6) };
-    libraries().take(count).chain(["floor"]).map(|name| Server::start(name, &manner)).collect()
+fn field(workload: &Workload) -> Vec<&'static str> {
+    libraries().take(if workload.relay { 1 } else { usize::MAX }).chain(["floor"]).collect()
 }
 
 /// Each contestant's result in each round.
@@ -64,12 +70,14 @@ fn cpu_ratio(rounds: &[(f64, f64)], others: &[(f64, f64)]) -> f64 {
 
 fn throughput(workload: &Workload, rounds: usize) -> Vec<(&'static str, f64)> {
     let servers = field(workload);
-    let results = in_turns(&servers, rounds, |server| saturate(server, workload));
-    let row = |(server, own): (&Server, &Vec<(f64, f64)>)| {
-        let (rate, cpu) = (percentile(own.iter().map(|it| it.0), 50), percentile(own.iter().map(|it| it.1), 50));
+    let results =
+        in_turns(&servers, rounds, |name| saturate(&Server::start(name, workload), workload));
+    let row = |(&name, own): (&&'static str, &Vec<(f64, f64)>)| {
+        let (rate, cpu) =
+            (percentile(own.iter().map(|it| it.0), 50), percentile(own.iter().map(|it| it.1), 50));
         let ratio = cpu_ratio(own, &results[results.len() - 1]);
-        println!("| {} | {} | {rate:.0} | {cpu:.0} | {ratio:.2} |", workload.name, server.name);
-        (server.name, ratio)
+        println!("| {} | {name} | {rate:.0} | {cpu:.0} | {ratio:.2} |", workload.name);
+        (name, ratio)
     };
     servers.iter().zip(&results).map(row).collect()
 }
@@ -77,29 +85,45 @@ fn throughput(workload: &Workload, rounds: usize) -> Vec<(&'static str, f64)> {
 fn latency(rounds: usize) {
     println!("\n| `small` at {OFFERED_RATE}/s | p50, µs | p99, µs |\n|---|---|---|");
     let (workload, servers) = (workloads::small(), field(&workloads::small()));
-    for (server, rounds) in servers.iter().zip(in_turns(&servers, rounds, |it| latencies(it, &workload, OFFERED_RATE))) {
-        let [p50, p99] = [50, 99].map(|at| percentile(rounds.iter().map(|round| percentile(round.clone(), at)), 50));
-        println!("| {} | {p50:.1} | {p99:.1} |", server.name);
+    let results = in_turns(&servers, rounds, |name| {
+        latencies(&Server::start(name, &workload), &workload, OFFERED_RATE)
+    });
+    for (name, rounds) in servers.iter().zip(results) {
+        let [p50, p99] = [50, 99]
+            .map(|at| percentile(rounds.iter().map(|round| percentile(round.clone(), at)), 50));
+        println!("| {name} | {p50:.1} | {p99:.1} |");
     }
 }
 
 fn memory() {
     println!("\n| Bytes per connection | idle | idle after 1 MiB |\n|---|---|---|");
-    let workloads = [workload("", 10_000, &[(false, 64, 1)]), workload("", 300, &[(false, 1 << 20, 1)])];
+    let workloads =
+        [workload("", 10_000, &[(false, 64, 1)]), workload("", 300, &[(false, 1 << 20, 1)])];
     for name in libraries() {
-        let [idle, after] = workloads.each_ref().map(|it| idle_bytes(&Server::start(name, "0"), it));
+        let [idle, after] = workloads.each_ref().map(|it| idle_bytes(&Server::start(name, it), it));
         println!("| {name} | {idle:.0} | {after:.0} |");
     }
 }
 
 fn growth(rounds: usize) {
-    let servers = [Server::start("keelws", "0"), Server::start("keelws", "0")];
-    let idle: Vec<_> = (0..15_000).map(|_| connect(&servers[0])).collect();
-    let results = in_turns(&servers, rounds * 2, |server| saturate(server, &workloads::small()));
-    println!("\nCPU per message beside {} idle connections: x {:.2}", idle.len(), cpu_ratio(&results[0], &results[1]));
-    drop((idle, servers));
+    let small = workloads::small();
+    let results = in_turns(&[15_000, 0], rounds * 2, |&count| {
+        let server = Server::start("keelws", &small);
+        let _idle: Vec<_> = (0..count).map(|_| connect(&server)).collect();
+        saturate(&server, &small)
+    });
+    println!(
+        "\nCPU per message beside 15,000 idle connections: x {:.2}",
+        cpu_ratio(&results[0], &results[1])
+    );
 
-    let rooms = [1000, 100].map(|members| (Server::start("keelws", "relay"), workloads::fanout(members)));
-    let results = in_turns(&rooms, rounds, |(server, workload)| saturate(server, workload));
-    println!("CPU per broadcast in a room of 1,000 against 100: x {:.1}", 10.0 * cpu_ratio(&results[0], &results[1]));
+    for name in ["keelws", "floor"] {
+        let results = in_turns(&[1000, 100].map(workloads::fanout), rounds, |it| {
+            saturate(&Server::start(name, it), it)
+        });
+        println!(
+            "CPU per broadcast in a room of 1,000 against 100, {name}: x {:.1}",
+            10.0 * cpu_ratio(&results[0], &results[1])
+        );
+    }
 }

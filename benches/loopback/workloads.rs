@@ -14,19 +14,37 @@ pub struct Workload {
     pub relay: bool,
 }
 
+/// What a server is told of a workload, so that it can take its best settings for it.
+#[derive(Clone, Copy)]
+pub struct Traffic {
+    pub relay: bool,
+    /// The bytes and the messages of one request.
+    pub len: usize,
+    pub messages: usize,
+}
+
 /// Whether it is text, its length, and its number of fragments.
 type Shape = (bool, usize, usize);
 
 pub fn workload(name: &'static str, connections: usize, shapes: &[Shape]) -> Workload {
     let (mut request, mut reply) = (Vec::new(), Vec::new());
     for &(text, len, fragments) in shapes {
-        let mut payload = if text { "é世🌍abc".repeat(len / 12).into() } else { wire::noise(len) };
+        let mut payload =
+            if text { "é世🌍abc".repeat(len / 12).into() } else { wire::noise(len) };
         payload.resize(len, b'.');
         let opcode = if text { 1 } else { 2 };
         request.extend(wire::fragmented(opcode, &payload, fragments, true));
         reply.extend(wire::plain(0x80 | opcode, &payload));
     }
-    Workload { name, connections, messages: shapes.len(), request, reply, overhang: 0, relay: false }
+    Workload {
+        name,
+        connections,
+        messages: shapes.len(),
+        request,
+        reply,
+        overhang: 0,
+        relay: false,
+    }
 }
 
 pub fn small() -> Workload {
@@ -40,7 +58,9 @@ pub fn fanout(members: usize) -> Workload {
 pub fn all() -> Vec<Workload> {
     let mut random = fastrand::Rng::with_seed(1);
     let odd: Vec<Shape> = (0..32).map(|_| (false, random.usize(..700) | 1, 1)).collect();
-    let mixed: Vec<Shape> = (0..24).map(|at| (random.bool(), random.usize(..[60, 300, 2000, 12_000][at % 4]), 1 + at % 7 / 5)).collect();
+    let mixed: Vec<Shape> = (0..24)
+        .map(|at| (random.bool(), random.usize(..[60, 300, 2000, 12_000][at % 4]), 1 + at % 7 / 5))
+        .collect();
     vec![
         small(),
         workload("pipelined", 16, &[(false, 64, 1); 256]),
