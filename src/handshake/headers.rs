@@ -119,7 +119,8 @@ impl Headers {
     #[inline(always)]
     pub(super) fn only(&self, name: &str) -> Option<&[u8]> {
         let mut values = self.get_all(name);
-        values.next().filter(|_| values.next().is_none())
+        let first = values.next()?;
+        values.next().is_none().then_some(first)
     }
 
     /// The elements of a list header, over however many lines (RFC 9110 section 5.3).

@@ -137,11 +137,13 @@ impl Request {
                 return Err(HandshakeError::BodyFraming);
             }
         }
-        let mut versions = headers.list(VERSION);
-        match (versions.next(), versions.next()) {
-            (Some(b"13"), None) => {}
-            (_, Some(_)) => return Err(HandshakeError::RepeatedVersion),
-            _ => return Err(HandshakeError::Version),
+        if headers.only(VERSION) != Some(b"13") {
+            let mut versions = headers.list(VERSION);
+            match (versions.next(), versions.next()) {
+                (Some(b"13"), None) => {}
+                (_, Some(_)) => return Err(HandshakeError::RepeatedVersion),
+                _ => return Err(HandshakeError::Version),
+            }
         }
         if tunnel {
             return Ok(None);
