@@ -25,7 +25,7 @@ impl AsyncRead for Corked {
     ) -> Poll<io::Result<()>> {
         let read = Pin::new(&mut self.0).poll_read(context, buffer);
         if read.is_pending() {
-            ready!(self.poll_flush(context))?;
+            ready!(Pin::new(&mut self.0).poll_flush(context))?;
         }
         read
     }
@@ -52,8 +52,9 @@ impl AsyncWrite for Corked {
         true
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(context)
+    /// tokio-websockets flushes after each frame. An echo reads again soon enough.
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
