@@ -63,15 +63,31 @@ impl Endpoint {
         let event =
             self.connection.receive(&mut input, &mut self.queue, self.now).map(Event::into_owned);
         let remaining = input.remaining();
-        self.taken = self.input.len() - remaining;
-        if remaining == 0 {
-            (self.input, self.taken) = Default::default();
-        }
+        self.leave(remaining);
         match event? {
             Event::Closed(closed) => self.closed = Some(closed),
             event => return Some(event),
         }
         None
+    }
+
+    /// The common case of [`next_event`](Self::next_event), without moving an event about.
+    #[cfg(feature = "tokio")]
+    #[inline(always)]
+    pub fn next_whole(&mut self) -> Option<crate::Message<'static>> {
+        let mut input = Input::new(&mut self.input[self.taken..]);
+        let lent = self.connection.receive_whole(&mut input, &mut self.queue, self.now);
+        let (message, remaining) = (lent.map(|lent| lent.to_owned_message()), input.remaining());
+        self.leave(remaining);
+        message
+    }
+
+    #[inline(always)]
+    fn leave(&mut self, remaining: usize) {
+        self.taken = self.input.len() - remaining;
+        if remaining == 0 {
+            (self.input, self.taken) = Default::default();
+        }
     }
 
     /// Takes the outcome of a read. All earlier input has been taken.

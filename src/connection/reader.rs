@@ -92,6 +92,12 @@ impl<'a> Lent<'a> {
     pub fn into_message(self) -> Message<'a> {
         Message::validated(self.0, self.1.into())
     }
+
+    #[cfg(feature = "tokio")]
+    #[inline(always)]
+    pub fn to_owned_message(self) -> Message<'static> {
+        Message::validated(self.0, Payload::pooled(Buffer::copy_of(self.1)))
+    }
 }
 
 impl Reader {

@@ -23,14 +23,8 @@ impl Connection {
         output: &mut impl Output,
         now: Time,
     ) -> Option<Event<'a>> {
-        if let Some(room) = self.whole_room()
-            && let Some(outcome) = Lent::take(input, self.role, room)
-        {
-            self.saw_life(now);
-            match outcome {
-                Ok(lent) => return Some(Event::Message(lent.into_message())),
-                Err(violation) => self.violated(violation, output),
-            }
+        if let Some(lent) = self.receive_whole(input, output, now) {
+            return Some(Event::Message(lent.into_message()));
         }
         if input.rest.is_empty() && self.work.is_none() {
             return None;
@@ -40,6 +34,19 @@ impl Connection {
         let event = self.receive_slowly(&mut rest, output, now);
         *input = rest;
         event
+    }
+
+    /// The common case of [`receive`](Self::receive), which must be called if this gives nothing.
+    #[inline(always)]
+    pub(crate) fn receive_whole<'a>(
+        &mut self,
+        input: &mut Input<'a>,
+        output: &mut impl Output,
+        now: Time,
+    ) -> Option<Lent<'a>> {
+        let outcome = Lent::take(input, self.role, self.whole_room()?)?;
+        self.saw_life(now);
+        outcome.map_err(|violation| self.violated(violation, output)).ok()
     }
 
     /// The size limit, if the next frame can be taken as a [`Lent`] message.

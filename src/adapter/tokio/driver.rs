@@ -38,8 +38,15 @@ impl<S: Stream> Driver<S> {
         &mut self.endpoint
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn poll_message(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Message<'static>>>> {
+        match self.endpoint.next_whole() {
+            Some(message) => Poll::Ready(Ok(Some(message))),
+            None => self.poll_any_message(cx),
+        }
+    }
+
+    fn poll_any_message(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Message<'static>>>> {
         loop {
             let event = ready!(self.poll_event(cx));
             if let Some(outcome) = self.endpoint.conclude(event) {

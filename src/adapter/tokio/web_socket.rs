@@ -138,7 +138,8 @@ macro_rules! sending {
             /// receive runs out of input, or when 64 KiB have gathered.
             #[inline]
             pub async fn feed<'m>(&mut self, message: impl Into<$crate::Message<'m>>) -> Result {
-                self.queue(|connection, output| connection.send(message, output)).await
+                self.room().await?;
+                self.with(|it| it.command(|to, output| to.send(message, output)))
             }
 
             /// Waits until the stream has taken all that is queued.
@@ -151,14 +152,15 @@ macro_rules! sending {
                 &mut self,
                 message: impl Into<$crate::Message<'m>>,
             ) -> Result {
-                self.queue(|connection, output| connection.send_uncompressed(message, output))
-                    .await?;
+                self.room().await?;
+                self.with(|it| it.command(|to, output| to.send_uncompressed(message, output)))?;
                 self.flush().await
             }
 
             /// See [`Connection::send_prepared`](crate::Connection::send_prepared).
             pub async fn send_prepared(&mut self, message: &$crate::Prepared) -> Result {
-                self.queue(|connection, output| connection.send_prepared(message, output)).await?;
+                self.room().await?;
+                self.with(|it| it.command(|to, output| to.send_prepared(message, output)))?;
                 self.flush().await
             }
 
@@ -168,13 +170,15 @@ macro_rules! sending {
                 data: impl Into<$crate::Message<'m>>,
                 last: bool,
             ) -> Result {
-                self.queue(|connection, output| connection.send_chunk(data, last, output)).await?;
+                self.room().await?;
+                self.with(|it| it.command(|to, output| to.send_chunk(data, last, output)))?;
                 self.flush().await
             }
 
             /// See [`Connection::ping`](crate::Connection::ping).
             pub async fn ping(&mut self, payload: &[u8]) -> Result {
-                self.queue(|connection, output| connection.ping(payload, output)).await?;
+                self.room().await?;
+                self.with(|it| it.command(|to, output| to.ping(payload, output)))?;
                 self.flush().await
             }
 
@@ -186,15 +190,8 @@ macro_rules! sending {
             }
 
             #[inline]
-            async fn queue(
-                &mut self,
-                command: impl FnOnce(
-                    &mut $crate::Connection,
-                    &mut super::driver::Direct<'_, S>,
-                ) -> Result<(), $crate::SendError>,
-            ) -> Result {
-                std::future::poll_fn(|cx| self.drive(cx, Driver::poll_room)).await?;
-                self.with(|driver| driver.command(command))
+            fn room(&mut self) -> impl Future<Output = Result> {
+                std::future::poll_fn(|cx| self.drive(cx, Driver::poll_room))
             }
         }
 
@@ -215,7 +212,7 @@ macro_rules! sending {
                 self: std::pin::Pin<&mut Self>,
                 message: $crate::Message<'static>,
             ) -> Result {
-                self.get_mut().with(|driver| driver.command(|to, output| to.send(message, output)))
+                self.get_mut().with(|it| it.command(|to, output| to.send(message, output)))
             }
 
             fn poll_flush(
