@@ -68,10 +68,9 @@ fn floor(listener: &TcpListener, echo_len: Option<usize>) {
     let watch = |descriptor: i32| {
         let mut event = libc::epoll_event { events: libc::EPOLLIN as u32, u64: descriptor as u64 };
         // SAFETY: the call reads one event.
-        assert_eq!(
-            unsafe { libc::epoll_ctl(epoll, libc::EPOLL_CTL_ADD, descriptor, &mut event) },
-            0
-        );
+        let outcome =
+            unsafe { libc::epoll_ctl(epoll, libc::EPOLL_CTL_ADD, descriptor, &mut event) };
+        assert_eq!(outcome, 0);
     };
     watch(listener.as_raw_fd());
     let (mut events, mut buffer) =
