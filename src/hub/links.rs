@@ -62,6 +62,8 @@ pub(super) struct Link {
     pub wants_drained: bool,
     /// The transport was asked to wait for more than one byte.
     pub expecting: bool,
+    /// Its last frame was too large for one read.
+    pub sends_large: bool,
     /// Messages from others wait in its `Extra`.
     pub parks: bool,
     /// It came when the server was full.
@@ -131,6 +133,7 @@ impl Links {
             scheduled: false,
             wants_drained: false,
             expecting: false,
+            sends_large: false,
             parks: false,
             surplus: shared.transports.try_update(Relaxed, Relaxed, take_seat).is_err(),
         });

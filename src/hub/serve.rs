@@ -11,6 +11,9 @@ use std::mem;
 
 /// With this much of a frame to come, it is read straight into its own buffer.
 const DIRECT_FROM: usize = 32 * 1024;
+/// What is read of a frame before it has its own buffer is copied twice. So a connection whose last
+/// frame was too large for one read gets a read of only this size.
+const FIRST_PIECE: usize = 64 * 1024;
 /// With this much to come, the transport is asked to gather it before it wakes us.
 const EXPECT_FROM: usize = 64 * 1024;
 /// A connection is not read while more of its replies than this are unsent.
@@ -30,7 +33,7 @@ impl<H: Handler> Hub<H> {
             if mem::take(&mut link.held) {
                 self.deliver(slot, Input::empty());
             } else if link.readable {
-                self.read(slot);
+                while self.read(slot) {}
             }
         }
         if self.links[slot].wants_drained && self.links.outbox.unsent_of(slot) == 0 {
@@ -43,8 +46,10 @@ impl<H: Handler> Hub<H> {
         self.links.enforce_budget();
     }
 
-    #[inline]
-    fn read(&mut self, slot: usize) {
+    /// Says whether a large frame has begun, and more of it waits. Reading on at once lets one
+    /// buffer, still in the cache, serve one connection after another.
+    #[inline(always)]
+    fn read(&mut self, slot: usize) -> bool {
         let now = self.links.now;
         let link = self.links.table[slot].as_mut().expect("a live slot");
         let (connection, network) = (&mut link.connection, &mut self.links.outbox.network);
@@ -59,8 +64,11 @@ impl<H: Handler> Hub<H> {
             self.bytes_received += len as u64;
             Ok(len)
         };
-        let outcome = if connection.missing() >= DIRECT_FROM {
+        let direct = connection.missing() >= DIRECT_FROM;
+        let outcome = if direct {
             read_directly(connection, now, read).map(|()| 0)
+        } else if link.sends_large {
+            read(&mut self.buffer[SKEW..][..FIRST_PIECE])
         } else {
             read(&mut self.buffer[SKEW..])
         };
@@ -72,16 +80,23 @@ impl<H: Handler> Hub<H> {
             Err(error) => connection.abort(&error.to_string()),
         }
 
-        let mut buffer = mem::take(&mut self.buffer);
-        self.deliver(slot, Input::new(&mut buffer[SKEW..][..outcome.unwrap_or(0)]));
+        let (mut buffer, len) = (mem::take(&mut self.buffer), outcome.unwrap_or(0));
+        self.deliver(slot, Input::new(&mut buffer[SKEW..][..len]));
         self.buffer = buffer;
 
         let link = &mut self.links[slot];
-        let awaited =
-            if link.connection.missing() >= EXPECT_FROM { link.connection.awaited() } else { 0 };
+        let missing = link.connection.missing();
+        let waits = missing >= EXPECT_FROM && !link.readable;
+        let awaited = if waits { link.connection.awaited() } else { 0 };
+        let begun = !direct && missing >= DIRECT_FROM;
+        let reads_on = begun && link.readable && !link.held;
+        if len > 0 {
+            link.sends_large = begun && len + missing > self.buffer.len() - SKEW;
+        }
         if mem::replace(&mut link.expecting, awaited > 0) || awaited > 0 {
             self.links.outbox.network.expect(slot, awaited.max(1));
         }
+        reads_on
     }
 
     /// Calls the handler for each event, until the input or the connection's turn is used up.

@@ -95,3 +95,18 @@ fn over_the_connection_limit_the_answer_is_503_until_there_is_room() {
     drop(first);
     assert!(host.connect("/").is_ok());
 }
+
+#[test]
+fn frames_larger_than_a_read_and_small_ones_follow_each_other_in_any_order() {
+    let host = TestHost::new(Commands, Settings::new());
+    let mut client = host.connect("/").unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..12 {
+        let lengths = [5, 40_000, 65_536, 100_000, 262_144, 300_000, 1_500_000];
+        let payloads = [(); 3].map(|()| crate::wire::noise(random.choice(lengths).unwrap()));
+        client.send_raw(&payloads.each_ref().map(|it| masked(0x82, it)).concat());
+        for payload in payloads {
+            assert!(client.recv().unwrap().as_bytes() == payload, "{} bytes", payload.len());
+        }
+    }
+}
