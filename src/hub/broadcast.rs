@@ -53,11 +53,11 @@ impl Links {
             let everyone: Vec<_> = self.slots().map(|slot| slot as u32).collect();
             return action(self, &everyone);
         };
-        let members = self.rooms.get_mut(room).map(std::mem::take).unwrap_or_default();
+        let Some(members) = self.rooms.get_mut(room).map(std::mem::take) else {
+            return action(self, &[]);
+        };
         let outcome = action(self, &members);
-        if let Some(place) = self.rooms.get_mut(room) {
-            *place = members;
-        }
+        *self.rooms.get_mut(room).expect("sending changes no room") = members;
         outcome
     }
 
