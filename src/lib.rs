@@ -86,45 +86,34 @@ extern crate alloc;
 pub mod adapter;
 #[cfg(feature = "server")]
 pub mod app;
-mod buffer;
-mod config;
-mod connection;
-#[cfg(feature = "deflate")]
-mod deflate;
-mod entropy;
-pub mod frame;
-pub mod handshake;
+mod engine;
 #[cfg(feature = "server")]
 pub mod hub;
-mod message;
-mod output;
-mod payload;
-mod queue;
 #[cfg(feature = "server")]
 pub mod server;
 #[cfg(feature = "server")]
 pub mod testing;
-mod time;
 #[cfg(feature = "tls")]
 pub mod tls;
 
 #[cfg(feature = "std")]
-pub use buffer::pool::trim_pool;
-pub use config::{Config, QueuePolicy};
-pub use connection::{
+pub use engine::buffer::pool::trim_pool;
+pub use engine::config::{Config, QueuePolicy};
+pub use engine::connection::{
     Cause, Closed, Connection, Event, Input, Prepared, ResumeError, SendError, SuspendError,
     Transport,
 };
 #[cfg(feature = "deflate")]
-pub use deflate::Compression;
-pub use frame::exports::{CloseCode, Role, Violation};
-pub use message::{Chunk, Message};
-pub use output::Output;
-pub use payload::{Payload, Text};
-pub use queue::SendQueue;
+pub use engine::deflate::Compression;
+pub use engine::frame::exports::{CloseCode, Role, Violation};
+pub use engine::message::{Chunk, Message};
+pub use engine::output::Output;
+pub use engine::payload::{Payload, Text};
+pub use engine::queue::SendQueue;
 #[cfg(feature = "std")]
-pub use time::Clock;
-pub use time::Time;
+pub use engine::time::Clock;
+pub use engine::time::Time;
+pub use engine::{frame, handshake};
 
 #[cfg(all(doctest, feature = "server"))]
 #[doc = include_str!("../README.md")]

@@ -1,7 +1,7 @@
 //! What the adapters have in common: a connection with its unread input and unsent output.
 
 use super::{Error, Result};
-use crate::buffer::Buffer;
+use crate::engine::buffer::Buffer;
 use crate::handshake::{ClientRequest, Response};
 use crate::{CloseCode, Closed, Config, Connection, Event, Input, SendQueue, Time, Transport};
 use bytes::Buf;

@@ -37,7 +37,7 @@ impl Links {
     pub fn recharge(&mut self, slot: usize) {
         let link = &self[slot];
         let bytes =
-            link.connection.buffered() + self.outbox.unsent_of(slot) + self.parked_weight(slot);
+            link.connection.heap_size() + self.outbox.unsent_of(slot) + self.parked_weight(slot);
         if bytes != 0 || link.charge.bytes() != 0 {
             self.set_charge(slot, Charge::new(bytes, link.connection.is_open()));
         }

@@ -3,7 +3,7 @@
 use super::links::Links;
 use super::mailbox::{Command, Inbox};
 use super::{Arrival, Handle, Handler, Network, Shared};
-use crate::buffer::SKEW;
+use crate::engine::buffer::SKEW;
 use crate::handshake::Response;
 use crate::{CloseCode, Config, Time};
 use std::any::Any;

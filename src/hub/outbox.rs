@@ -7,9 +7,9 @@
 use super::Network;
 use super::lane::{Lane, NONE};
 use crate::Output;
-use crate::buffer::SKEW;
+use crate::engine::buffer::SKEW;
+use crate::engine::queue::SHARE_FROM;
 use crate::frame::{Head, MAX_HEADER, Opcode, SHORT};
-use crate::queue::SHARE_FROM;
 use bytes::{Buf, Bytes};
 use std::io::{ErrorKind, IoSlice};
 use std::ops::Range;

@@ -3,8 +3,8 @@
 use super::driver::ALLOWANCE;
 use super::handler::{Failure, guarded};
 use super::{Handler, Hub, Peer, Received, Result};
-use crate::buffer::SKEW;
-use crate::connection::Lent;
+use crate::engine::buffer::SKEW;
+use crate::engine::connection::Lent;
 use crate::{Closed, Event, Input, Output, Role, SendError, Transport};
 use std::io;
 use std::mem;

@@ -3,7 +3,7 @@
 use super::stream::{Stream, is_timeout};
 use crate::adapter::Result;
 use crate::adapter::endpoint::{Endpoint, READ};
-use crate::buffer::Buffer;
+use crate::engine::buffer::Buffer;
 use crate::{Clock, Connection, Event, SendError, SendQueue, Time, Transport};
 use bytes::Buf;
 use std::io::{self, ErrorKind};

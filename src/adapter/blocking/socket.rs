@@ -203,7 +203,7 @@ mod tls {
         }
 
         fn fetch(&self, mut tcp: &TcpStream) -> io::Result<()> {
-            let mut bytes = crate::buffer::Buffer::default();
+            let mut bytes = crate::engine::buffer::Buffer::default();
             let eof = bytes.fill(1 << 16, |space| tcp.read(space))? == 0;
             self.with(|_, io| {
                 io.incoming.extend(&*bytes);

@@ -3,7 +3,7 @@
 use super::Stream;
 use crate::adapter::Result;
 use crate::adapter::endpoint::{Endpoint, READ};
-use crate::buffer::Buffer;
+use crate::engine::buffer::Buffer;
 use crate::{Connection, Event, Message, Output, SendError, SendQueue, Time, Transport};
 use bytes::{Buf, Bytes};
 use std::io::{self, ErrorKind, IoSlice};

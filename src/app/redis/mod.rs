@@ -118,7 +118,7 @@ impl Redis {
         // The crate's own message might quote the URL.
         let advice = "invalid Redis URL: expected redis://[[USER]:PASSWORD@]HOST[:PORT]";
         let client = redis::Client::open(url).map_err(|_| RedisError(advice.into()))?;
-        let id = [(); 4].map(|()| crate::entropy::system::next().to_ne_bytes());
+        let id = [(); 4].map(|()| crate::engine::entropy::system::next().to_ne_bytes());
         let id = id.as_flattened().try_into().expect("sixteen bytes");
         let (inlet, state, changed) = Default::default();
         let node = Arc::new(Node { id, client, options, inlet, state, changed });
@@ -223,7 +223,7 @@ impl Node {
         loop {
             // Nodes that lost Redis together should not all come back at one instant.
             let jitter =
-                0.5 + f64::from(crate::entropy::system::next()) / f64::from(u32::MAX) / 2.0;
+                0.5 + f64::from(crate::engine::entropy::system::next()) / f64::from(u32::MAX) / 2.0;
             let waited =
                 self.changed
                     .wait_timeout_while(self.state(), pause.mul_f64(jitter), |it| !it.stopping);

@@ -2,7 +2,7 @@
 
 use super::work::{Ending, Work};
 use super::{Cause, Closed, Connection, SendError, State};
-use crate::frame::{MAX_CONTROL, Opcode};
+use crate::engine::frame::{MAX_CONTROL, Opcode};
 use crate::{CloseCode, Output, Role, Time, Violation};
 
 /// What the host should do with the transport.

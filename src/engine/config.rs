@@ -2,9 +2,9 @@
 
 #[cfg(feature = "deflate")]
 use crate::Compression;
-use crate::entropy::Entropy;
-use crate::handshake::{InvalidInput, Origins, is_token};
-use crate::time::millis;
+use crate::engine::entropy::Entropy;
+use crate::engine::handshake::{InvalidInput, Origins, is_token};
+use crate::engine::time::millis;
 use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;

@@ -1,7 +1,7 @@
 //! Output: messages in, frames out.
 
 use super::{Cause, Connection, State};
-use crate::frame::{Head, MAX_CONTROL, MAX_HEADER, MaskKey, Opcode, SHORT};
+use crate::engine::frame::{Head, MAX_CONTROL, MAX_HEADER, MaskKey, Opcode, SHORT};
 use crate::{CloseCode, Message, Output, QueuePolicy, Role, Violation};
 use core::fmt;
 

@@ -4,9 +4,9 @@ use super::reader::{Frame, Partial};
 use super::send::Outgoing;
 use super::timers::Stamp;
 use super::{Connection, Input, State, Work};
-use crate::buffer::Buffer;
-use crate::frame::{MAX_CONTROL, MaskKey, Opcode};
-use crate::handshake::Agreement;
+use crate::engine::buffer::Buffer;
+use crate::engine::frame::{MAX_CONTROL, MaskKey, Opcode};
+use crate::engine::handshake::Agreement;
 use crate::{Config, Role, Time};
 use ResumeError::Damaged;
 use alloc::vec::Vec;
@@ -188,7 +188,7 @@ impl Connection {
             [0] => Ok(()),
             #[cfg(feature = "deflate")]
             [window_bits @ 8..=15] => {
-                use crate::deflate::{Inflater, Params, WINDOW};
+                use crate::engine::deflate::{Inflater, Params, WINDOW};
                 let [context_takeover, peer_context_takeover] = saved.flags()?;
                 let params = Params { window_bits, context_takeover, peer_context_takeover };
                 self.deflate.params = Some(params);

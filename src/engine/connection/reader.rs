@@ -3,8 +3,8 @@
 #[cfg(feature = "deflate")]
 use super::compression::Inflating;
 use super::{Event, Input};
-use crate::buffer::Buffer;
-use crate::frame::{
+use crate::engine::buffer::Buffer;
+use crate::engine::frame::{
     Header, MAX_CONTROL, MAX_HEADER, MaskKey, Opcode, Rules, TEXT_BLOCK, unmask_text,
     valid_utf8_prefix,
 };

@@ -2,9 +2,9 @@
 
 use super::reader::{Frame, Partial};
 use super::{Connection, Input};
-use crate::buffer::Buffer;
-use crate::deflate::{Compressor, Inflater, Params};
-use crate::frame::{Head, TEXT_BLOCK};
+use crate::engine::buffer::Buffer;
+use crate::engine::deflate::{Compressor, Inflater, Params};
+use crate::engine::frame::{Head, TEXT_BLOCK};
 use crate::{Compression, Output, Violation};
 use alloc::boxed::Box;
 

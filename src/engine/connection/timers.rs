@@ -1,9 +1,9 @@
 //! The handshake, heartbeat, idle and close timers, behind one deadline.
 
 use super::{Cause, Closed, Connection, State};
-use crate::config::NEVER;
-use crate::frame::Opcode;
-use crate::handshake::HandshakeError;
+use crate::engine::config::NEVER;
+use crate::engine::frame::Opcode;
+use crate::engine::handshake::HandshakeError;
 use crate::{CloseCode, Output, Time};
 
 /// A time that may lie before the origin, as it does when a connection resumes on a new clock.

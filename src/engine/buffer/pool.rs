@@ -22,7 +22,7 @@ pub(super) use local::{give, take};
 #[cfg(feature = "std")]
 mod local {
     use super::LARGEST;
-    use crate::buffer::skew_for;
+    use crate::engine::buffer::skew_for;
     use std::cell::RefCell;
     use std::vec::Vec;
 
@@ -54,7 +54,7 @@ mod local {
     }
 
     #[inline]
-    pub(in crate::buffer) fn take(capacity: usize) -> Vec<u8> {
+    pub(in crate::engine::buffer) fn take(capacity: usize) -> Vec<u8> {
         if capacity == 0 || capacity > LARGEST {
             return Vec::with_capacity(capacity + skew_for(capacity));
         }
@@ -67,7 +67,7 @@ mod local {
         pooled.flatten().unwrap_or_else(|| Vec::with_capacity(capacity + skew_for(capacity)))
     }
 
-    pub(in crate::buffer) fn give(bytes: Vec<u8>) {
+    pub(in crate::engine::buffer) fn give(bytes: Vec<u8>) {
         let capacity = bytes.capacity() - skew_for(bytes.capacity());
         let exact = capacity + skew_for(capacity) == bytes.capacity();
         if !exact || !capacity.is_power_of_two() || !(SMALLEST..=LARGEST).contains(&capacity) {

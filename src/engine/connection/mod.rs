@@ -23,7 +23,7 @@ pub(crate) use reader::Lent;
 pub use send::SendError;
 pub use suspend::{ResumeError, SuspendError};
 
-use crate::handshake::Agreement;
+use crate::engine::handshake::Agreement;
 use crate::{Config, Role, Time};
 use alloc::boxed::Box;
 use alloc::string::String;
@@ -172,6 +172,13 @@ impl Connection {
     #[inline]
     pub fn buffered(&self) -> usize {
         self.work.as_ref().map_or(0, |work| work.buffered())
+    }
+
+    /// The bytes of heap that the connection owns: unfinished work and compression state.
+    #[cfg(feature = "server")]
+    #[inline]
+    pub(crate) fn heap_size(&self) -> usize {
+        self.work.as_ref().map_or(0, |work| size_of::<Work>() + work.buffered())
     }
 
     fn work(&mut self) -> &mut Work {

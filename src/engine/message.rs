@@ -1,6 +1,6 @@
 //! Messages and their pieces.
 
-use crate::frame::Opcode;
+use crate::engine::frame::Opcode;
 use crate::{Payload, Text};
 use alloc::string::String;
 use alloc::vec::Vec;

@@ -2,7 +2,7 @@
 
 use super::Compression;
 use crate::Role;
-use crate::handshake::split_unquoted;
+use crate::engine::handshake::split_unquoted;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;

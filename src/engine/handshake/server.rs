@@ -5,7 +5,7 @@ use super::{
     ACCEPT, Agreement, BASE64, HandshakeError, Headers, InvalidInput, KEY, PROTOCOL, Request,
     Response, VERSION, accept_value, is_token,
 };
-use crate::buffer::Buffer;
+use crate::engine::buffer::Buffer;
 use crate::{Config, Output, Role};
 use alloc::string::String;
 use alloc::sync::Arc;

@@ -259,7 +259,9 @@ pub(super) mod x86 {
     cpufeatures::new!(detect_avx2, "avx2");
     // VBMI2 rules out the first AVX-512 CPUs, which lower their clock for 512-bit work.
     cpufeatures::new!(detect_avx512, "avx512f", "avx512bw", "avx512vbmi", "avx512vbmi2");
-    pub(in crate::frame) use {detect_avx2::get as has_avx2, detect_avx512::get as has_avx512};
+    pub(in crate::engine::frame) use {
+        detect_avx2::get as has_avx2, detect_avx512::get as has_avx512,
+    };
 
     block!(__m256i, |word| _mm256_set1_epi32(word as i32), _mm256_xor_si256);
     block!(__m512i, |word| _mm512_set1_epi32(word as i32), _mm512_xor_si512);

@@ -1,6 +1,6 @@
 use super::{InvalidInput, is_token};
 #[cfg(feature = "deflate")]
-use crate::deflate::Params;
+use crate::engine::deflate::Params;
 use crate::{Config, Role};
 use alloc::string::String;
 use alloc::sync::Arc;

@@ -1,7 +1,7 @@
 //! The bytes of a message, lent or owned.
 #![allow(unsafe_code)]
 
-use crate::buffer::{Buffer, Spare};
+use crate::engine::buffer::{Buffer, Spare};
 use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::vec::Vec;

@@ -1,7 +1,7 @@
 //! A message that is framed once and sent to many.
 
 use super::{Connection, SendError};
-use crate::frame::{Head, MAX_HEADER, Opcode};
+use crate::engine::frame::{Head, MAX_HEADER, Opcode};
 use crate::{Message, Output, Payload, Role};
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -56,8 +56,12 @@ impl Prepared {
         let by_window = self.0.compressed.get_or_init(Default::default);
         let compress = || {
             let payload = self.payload();
-            let small =
-                crate::deflate::Compressor::compress_shared(level, window_bits, payload, true);
+            let small = crate::engine::deflate::Compressor::compress_shared(
+                level,
+                window_bits,
+                payload,
+                true,
+            );
             let head = Head::new(self.0.opcode, true).compressed();
             (small.len() < payload.len()).then(|| frame(head, &small))
         };

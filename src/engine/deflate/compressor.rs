@@ -1,7 +1,7 @@
 //! Compressing messages (RFC 7692 section 7.2.1).
 
 use super::TAIL;
-use crate::buffer::Buffer;
+use crate::engine::buffer::Buffer;
 use std::cell::RefCell;
 use std::vec::Vec;
 use zlib_rs::{Deflate, DeflateFlush};

@@ -1,6 +1,6 @@
 //! What a connection tells its host.
 
-use crate::handshake::{HandshakeError, Request, Response};
+use crate::engine::handshake::{HandshakeError, Request, Response};
 use crate::{Chunk, CloseCode, Message, Payload, Violation};
 use alloc::boxed::Box;
 use alloc::string::String;

@@ -1,6 +1,6 @@
 //! A queue for bytes that a transport has not taken yet.
 
-use crate::buffer::Buffer;
+use crate::engine::buffer::Buffer;
 use crate::{Output, Payload};
 use alloc::collections::VecDeque;
 use alloc::vec::Vec;

@@ -1,7 +1,7 @@
 //! The opening handshake, run over raw bytes.
 
 use super::{Cause, Closed, Connection, Event, Input, State};
-use crate::handshake::{
+use crate::engine::handshake::{
     ClientRequest, HandshakeError, HeadReader, InvalidInput, Offer, Reply, Request, Response,
 };
 use crate::{CloseCode, Config, Output, Role, Time};

@@ -51,7 +51,7 @@ impl Buffer {
     #[inline]
     pub fn copy_of(source: &[u8]) -> Self {
         let mut buffer = Self::with_capacity(source.len());
-        crate::frame::MaskKey::NONE.append(source, &mut buffer.bytes);
+        crate::engine::frame::MaskKey::NONE.append(source, &mut buffer.bytes);
         buffer
     }
 
@@ -94,7 +94,7 @@ impl Buffer {
 
     /// Appends `source` XORed with `key`.
     #[inline]
-    pub fn extend_masked(&mut self, source: &[u8], key: crate::frame::MaskKey) {
+    pub fn extend_masked(&mut self, source: &[u8], key: crate::engine::frame::MaskKey) {
         self.reserve(source.len());
         key.append(source, &mut self.bytes);
     }

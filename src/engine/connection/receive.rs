@@ -2,8 +2,8 @@
 
 use super::reader::{Context, Item, Lent};
 use super::{Cause, Closed, Connection, Event, Input, State};
-use crate::buffer::Buffer;
-use crate::frame::Opcode;
+use crate::engine::buffer::Buffer;
+use crate::engine::frame::Opcode;
 use crate::{CloseCode, Output, Payload, Time};
 use core::mem;
 

@@ -4,7 +4,7 @@ use super::Closed;
 use super::opening::Opening;
 use super::reader::Reader;
 use super::send::Outgoing;
-use crate::buffer::Buffer;
+use crate::engine::buffer::Buffer;
 use alloc::boxed::Box;
 
 #[derive(Default)]
