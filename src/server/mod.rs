@@ -84,7 +84,8 @@ impl Server {
     /// Serves `wss://`. [`tls::server_config`](crate::tls::server_config) makes the settings.
     #[cfg(feature = "tls")]
     pub fn with_tls(mut self, config: std::sync::Arc<rustls::ServerConfig>) -> Self {
-        self.loops.iter_mut().for_each(|it| it.sockets.tls = Some(config.clone()));
+        let acceptor = crate::tls::server::Acceptor::new(&config);
+        self.loops.iter_mut().for_each(|it| it.sockets.tls = Some(acceptor.clone()));
         self
     }
 

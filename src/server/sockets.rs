@@ -1,6 +1,8 @@
 //! The hub's transports, as TCP sockets with or without TLS.
 
 use crate::hub::{Network, Received};
+#[cfg(feature = "tls")]
+use crate::tls::server::{Acceptor, Rest, ServerSession};
 use mio::net::TcpStream;
 use mio::{Interest, Registry, Token};
 
@@ -15,10 +17,10 @@ pub(super) struct Sockets {
     registry: Registry,
     streams: Vec<Option<TcpStream>>,
     #[cfg(feature = "tls")]
-    pub tls: Option<std::sync::Arc<rustls::ServerConfig>>,
+    pub tls: Option<Acceptor>,
     /// By slot. Empty without TLS.
     #[cfg(feature = "tls")]
-    sessions: Vec<Option<Box<crate::tls::Session>>>,
+    sessions: Vec<Option<Box<ServerSession>>>,
 }
 
 impl Sockets {
@@ -43,8 +45,8 @@ impl Sockets {
         )?;
         put(&mut self.streams, slot, stream);
         #[cfg(feature = "tls")]
-        if let Some(config) = &self.tls {
-            put(&mut self.sessions, slot, Box::new(crate::tls::Session::server(config.clone())?));
+        if let Some(acceptor) = &self.tls {
+            put(&mut self.sessions, slot, Box::new(acceptor.accept()?));
         }
         Ok(())
     }
@@ -54,7 +56,7 @@ impl Sockets {
     }
 
     #[cfg(feature = "tls")]
-    fn session(&mut self, slot: usize) -> Option<(&mut crate::tls::Session, &mut TcpStream)> {
+    fn session(&mut self, slot: usize) -> Option<(&mut ServerSession, &mut TcpStream)> {
         self.sessions.get_mut(slot)?.as_deref_mut().zip(self.streams[slot].as_mut())
     }
 }
@@ -68,11 +70,12 @@ impl Network for Sockets {
     fn read(&mut self, slot: usize, buffer: &mut [u8]) -> io::Result<Received> {
         #[cfg(feature = "tls")]
         if let Some((session, stream)) = self.session(slot) {
-            return Ok(match session.read(stream, buffer) {
-                Ok(Some(len)) => Received::Some(len),
-                Ok(None) => Received::Eof,
-                Err(error) if error.kind() == ErrorKind::WouldBlock => Received::All(0),
-                Err(error) => return Err(error),
+            return Ok(match session.read(stream, buffer)? {
+                // Bytes that made no plaintext are still progress, and may hide a FIN behind them.
+                (len @ 1.., Rest::Short) if SHORT_READ_DRAINS => Received::All(len),
+                (len, Rest::Short | Rest::More) => Received::Some(len),
+                (len, Rest::Blocked) => Received::All(len),
+                (_, Rest::Eof) => Received::Eof,
             });
         }
         match self.stream(slot).read(buffer) {
@@ -142,9 +145,7 @@ impl Network for Sockets {
     #[cfg(target_os = "linux")]
     fn expect(&mut self, slot: usize, bytes: usize) {
         #[cfg(feature = "tls")]
-        if self.tls.is_some() {
-            return;
-        }
+        let bytes = bytes.saturating_sub(self.session(slot).map_or(0, |it| it.0.buffered())).max(1);
         linux::set_low_water(self.stream(slot), bytes);
     }
 

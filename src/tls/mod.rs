@@ -7,11 +7,13 @@
 //! return an error, and never panic, when there is none or when several are linked.
 
 mod pem;
-#[cfg(any(feature = "server", feature = "blocking", feature = "tokio"))]
+#[cfg(feature = "server")]
+pub(crate) mod server;
+#[cfg(any(feature = "blocking", feature = "tokio"))]
 mod session;
 
 pub use rustls;
-#[cfg(any(feature = "server", feature = "blocking", feature = "tokio"))]
+#[cfg(any(feature = "blocking", feature = "tokio"))]
 pub(crate) use session::Session;
 
 use rustls::crypto::CryptoProvider;

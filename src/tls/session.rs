@@ -1,4 +1,4 @@
-//! A TLS session on a transport that may refuse to read or write at any time.
+//! A client's TLS session on a transport that may refuse to read or write at any time.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::sync::Arc;
@@ -13,13 +13,6 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    #[cfg(feature = "server")]
-    pub fn server(config: Arc<rustls::ServerConfig>) -> io::Result<Self> {
-        let tls = rustls::ServerConnection::new(config).map_err(io::Error::other)?;
-        Ok(Self { tls: tls.into(), ahead: false })
-    }
-
-    #[cfg(any(feature = "blocking", feature = "tokio"))]
     pub fn client(config: Option<Arc<rustls::ClientConfig>>, host: &str) -> io::Result<Self> {
         let config = config.map_or_else(super::default_client_config, Ok)?;
         let name = String::from(host).try_into().map_err(io::Error::other)?;
@@ -117,7 +110,6 @@ impl Session {
     }
 
     /// Takes one step of the handshake.
-    #[cfg(any(feature = "blocking", feature = "tokio"))]
     pub fn handshake(&mut self, io: &mut (impl Read + Write)) -> io::Result<()> {
         if self.decrypt_more(io)? == 0 {
             return Err(io::Error::new(ErrorKind::UnexpectedEof, "the TLS handshake was cut off"));
@@ -125,7 +117,6 @@ impl Session {
         Ok(())
     }
 
-    #[cfg(any(feature = "blocking", feature = "tokio"))]
     pub fn is_handshaking(&self) -> bool {
         self.tls.is_handshaking()
     }

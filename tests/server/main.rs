@@ -1,7 +1,12 @@
 //! What only real sockets can show about the event loop.
 
+#[cfg(feature = "tls-aws-lc")]
+#[path = "../support/certificates.rs"]
+mod certificates;
 #[path = "../support/running.rs"]
 mod running;
+#[cfg(feature = "tls-aws-lc")]
+mod tls;
 #[path = "../support/wire.rs"]
 mod wire;
 

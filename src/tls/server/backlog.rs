@@ -1,0 +1,45 @@
+use crate::engine::buffer::Buffer;
+
+/// Bytes that wait for their taker. It owns no heap while it is empty.
+#[derive(Default)]
+pub(super) struct Backlog {
+    buffer: Buffer,
+    taken: usize,
+}
+
+impl Backlog {
+    pub fn bytes(&self) -> &[u8] {
+        &self.buffer[self.taken..]
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.buffer.is_empty()
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.buffer.capacity()
+    }
+
+    pub fn push(&mut self, bytes: &[u8]) {
+        if !bytes.is_empty() {
+            self.buffer.extend(bytes);
+        }
+    }
+
+    pub fn advance(&mut self, len: usize) {
+        self.taken += len;
+        if self.taken == self.buffer.len() {
+            *self = Self::default();
+        }
+    }
+
+    /// Moves as much as fits into `space`, and returns how much that was.
+    pub fn pop_into(&mut self, space: &mut [u8]) -> usize {
+        let len = self.bytes().len().min(space.len());
+        if len > 0 {
+            space[..len].copy_from_slice(&self.bytes()[..len]);
+            self.advance(len);
+        }
+        len
+    }
+}

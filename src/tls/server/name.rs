@@ -1,0 +1,33 @@
+//! The name that a client asks for (SNI). rustls's unbuffered connection shows it only to the
+//! certificate resolver, which runs on the thread that feeds in the ClientHello.
+
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+use std::cell::Cell;
+use std::sync::Arc;
+
+thread_local! {
+    static SEEN: Cell<Option<Box<str>>> = const { Cell::new(None) };
+}
+
+/// Notes the name, and leaves the choice of a certificate to the resolver inside.
+#[derive(Debug)]
+pub(super) struct Noting(pub Arc<dyn ResolvesServerCert>);
+
+impl ResolvesServerCert for Noting {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        SEEN.set(hello.server_name().map(Box::from));
+        self.0.resolve(hello)
+    }
+
+    fn only_raw_public_keys(&self) -> bool {
+        self.0.only_raw_public_keys()
+    }
+}
+
+/// Runs `step`, and also returns the name in a ClientHello that it has handled.
+pub(super) fn noted_in<T>(step: impl FnOnce() -> T) -> (T, Option<Box<str>>) {
+    // A resolver that panicked has left another client's name behind.
+    SEEN.set(None);
+    (step(), SEEN.take())
+}

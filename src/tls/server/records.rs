@@ -1,0 +1,162 @@
+//! Turns records into plaintext and back with rustls's unbuffered connection. It does no I/O.
+
+use super::backlog::Backlog;
+use crate::engine::buffer::Buffer;
+use rustls::Error;
+use rustls::server::{ServerConnectionData, UnbufferedServerConnection};
+use rustls::unbuffered::{
+    ConnectionState, EncodeError, EncodeTlsData, EncryptError, UnbufferedStatus, WriteTraffic,
+};
+
+/// The longest record, with its header (RFC 5246, section 6.2.3).
+pub(super) const LONGEST: usize = 5 + (1 << 14) + 2048;
+/// A handshake message may span records, which stay with us until it is whole. This is the limit
+/// of rustls's buffered connection; the unbuffered one leaves it to its caller.
+pub(super) const MOST_UNFINISHED: usize = 64 * 1024;
+
+pub(super) struct Records {
+    tls: UnbufferedServerConnection,
+    /// The start of a record or of a handshake message. rustls keeps offsets into it, so every
+    /// call must show it these bytes first.
+    unfinished: Box<[u8]>,
+    peer_closed: bool,
+}
+
+impl Records {
+    pub fn new(tls: UnbufferedServerConnection) -> Self {
+        Self { tls, unfinished: Box::default(), peer_closed: false }
+    }
+
+    pub fn state(&self) -> &rustls::CommonState {
+        &self.tls
+    }
+
+    pub fn unfinished(&self) -> &[u8] {
+        &self.unfinished
+    }
+
+    /// Whether close_notify has come.
+    pub fn peer_closed(&self) -> bool {
+        self.peer_closed
+    }
+
+    /// Decrypts `wire`, which begins with the [unfinished](Self::unfinished) bytes. The next
+    /// flight of the handshake, or an alert, goes to `answer`. An error ends all use of `self`.
+    pub fn open(
+        &mut self,
+        wire: &mut [u8],
+        answer: &mut Backlog,
+        plaintext: impl FnMut(&[u8]),
+    ) -> Result<(), Error> {
+        self.unfinished = Box::default();
+        let outcome = self.process(wire, answer, plaintext);
+        // rustls gives up what it has queued before it looks at any input.
+        while outcome.is_err()
+            && self.tls.wants_write()
+            && let Ok(ConnectionState::EncodeTlsData(alert)) =
+                self.tls.process_tls_records(&mut []).state
+        {
+            encode(alert, answer)?;
+        }
+        outcome
+    }
+
+    fn process(
+        &mut self,
+        mut wire: &mut [u8],
+        answer: &mut Backlog,
+        mut plaintext: impl FnMut(&[u8]),
+    ) -> Result<(), Error> {
+        loop {
+            let UnbufferedStatus { mut discard, state } = self.tls.process_tls_records(wire);
+            match state? {
+                ConnectionState::ReadTraffic(mut traffic) => {
+                    while let Some(record) = traffic.next_record().transpose()? {
+                        discard += record.discard;
+                        plaintext(record.payload);
+                    }
+                }
+                ConnectionState::EncodeTlsData(record) => encode(record, answer)?,
+                ConnectionState::TransmitTlsData(flight) => flight.done(),
+                ConnectionState::PeerClosed | ConnectionState::Closed => {
+                    self.peer_closed = true;
+                    return Ok(());
+                }
+                ConnectionState::WriteTraffic(_) | ConnectionState::BlockedHandshake => {
+                    return self.keep(&wire[discard..]);
+                }
+                other => return Err(unexpected(other)),
+            }
+            wire = &mut wire[discard..];
+        }
+    }
+
+    fn keep(&mut self, rest: &[u8]) -> Result<(), Error> {
+        if rest.len() > MOST_UNFINISHED {
+            return Err(rustls::InvalidMessage::HandshakePayloadTooLarge.into());
+        }
+        self.unfinished = rest.into();
+        Ok(())
+    }
+
+    /// Appends `plaintext` to `wire` as records.
+    pub fn seal(&mut self, plaintext: &[u8], wire: &mut Buffer) -> Result<(), Error> {
+        if plaintext.is_empty() {
+            return Ok(());
+        }
+        let mut traffic = self.traffic()?;
+        append(wire, plaintext.len(), |space| traffic.encrypt(plaintext, space))
+    }
+
+    /// Appends close_notify to `wire`.
+    pub fn close(&mut self, wire: &mut Buffer) -> Result<(), Error> {
+        let mut traffic = self.traffic()?;
+        append(wire, 0, |space| traffic.queue_close_notify(space))
+    }
+
+    fn traffic(&mut self) -> Result<WriteTraffic<'_, ServerConnectionData>, Error> {
+        if self.tls.is_handshaking() {
+            return Err(Error::HandshakeNotComplete);
+        }
+        // `open` has taken all that was whole, so this call consumes nothing.
+        match self.tls.process_tls_records(&mut self.unfinished).state? {
+            ConnectionState::WriteTraffic(traffic) => Ok(traffic),
+            other => Err(unexpected(other)),
+        }
+    }
+}
+
+fn encode(
+    mut record: EncodeTlsData<'_, ServerConnectionData>,
+    answer: &mut Backlog,
+) -> Result<(), Error> {
+    let Err(EncodeError::InsufficientSize(size)) = record.encode(&mut []) else { return Ok(()) };
+    let mut bytes = Buffer::default();
+    bytes.fill(size.required_size, |space| record.encode(space)).map_err(general)?;
+    answer.push(&bytes);
+    Ok(())
+}
+
+/// Offers `encrypt` the space that `len` bytes need in full-sized records, and then what it asks.
+fn append(
+    wire: &mut Buffer,
+    len: usize,
+    mut encrypt: impl FnMut(&mut [u8]) -> Result<usize, EncryptError>,
+) -> Result<(), Error> {
+    let mut space = len + len / 512 + 32;
+    loop {
+        match wire.fill(space, &mut encrypt) {
+            Ok(_) => return Ok(()),
+            Err(EncryptError::InsufficientSize(size)) => space = size.required_size,
+            Err(error) => return Err(general(error)),
+        }
+    }
+}
+
+fn unexpected(state: ConnectionState<'_, '_, ServerConnectionData>) -> Error {
+    general(format_args!("the TLS session is in the state {state:?}"))
+}
+
+fn general(error: impl ToString) -> Error {
+    Error::General(error.to_string())
+}

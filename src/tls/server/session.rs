@@ -1,0 +1,260 @@
+//! Moves one connection's records to and from its transport.
+
+use super::backlog::Backlog;
+use super::name;
+use super::records::{self, Records};
+use crate::engine::buffer::Buffer;
+use rustls::pki_types::CertificateDer;
+use rustls::server::UnbufferedServerConnection;
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::mem;
+
+/// The most ciphertext in one read or write, and so the most that a full transport leaves with us.
+const WIRE: usize = 128 * 1024;
+/// The most plaintext in one write: whole records, which leave room for their overhead.
+const BATCH: usize = WIRE - 16 * 1024;
+/// Shorter slices are copied together, which is cheaper than a record for each.
+const GATHER_BELOW: usize = 4 * 1024;
+/// About what rustls and its provider allocate for a session, mostly for keys. They do not tell.
+const RUSTLS_HEAP: usize = 3 * 1024;
+
+const _: () = assert!(WIRE >= records::MOST_UNFINISHED + records::LONGEST);
+
+pub(crate) struct ServerSession {
+    records: Records,
+    /// Plaintext for which the caller had no room.
+    unread: Backlog,
+    /// Ciphertext for which the transport had no room.
+    unsent: Backlog,
+    /// The first byte of the caller's next write is already in `unsent`.
+    ///
+    /// When all of a write is encrypted but not all has left, its last byte is reported as not
+    /// taken. So the caller's own count of unsent bytes reaches zero only when all has left.
+    ahead: bool,
+    /// Nothing more may be encrypted: close_notify or a fatal alert is on its way.
+    closed: bool,
+    /// Reported once the plaintext that came before it has been read.
+    failure: Option<Box<(ErrorKind, String)>>,
+    name: Option<Box<str>>,
+}
+
+/// What may follow the bytes that a read has returned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Rest {
+    /// Read again without waiting for the transport.
+    More,
+    /// The session has no more, and the transport gave less than it was asked for.
+    Short,
+    /// The session has no more, and the transport would block.
+    Blocked,
+    /// The stream has ended. This comes with no bytes.
+    Eof,
+}
+
+impl ServerSession {
+    pub(super) fn new(tls: UnbufferedServerConnection) -> Self {
+        Self {
+            records: Records::new(tls),
+            unread: Backlog::default(),
+            unsent: Backlog::default(),
+            ahead: false,
+            closed: false,
+            failure: None,
+            name: None,
+        }
+    }
+
+    /// Decrypts into `buffer` and returns the length, which is 0 for bytes that make no plaintext
+    /// yet. It takes little more from the transport than `buffer` holds, and answers a handshake.
+    pub fn read(
+        &mut self,
+        io: &mut (impl Read + Write),
+        buffer: &mut [u8],
+    ) -> io::Result<(usize, Rest)> {
+        let mut len = self.unread.pop_into(buffer);
+        let (mut rest, mut allowance) = (Rest::More, buffer.len() - len + records::LONGEST);
+        while rest == Rest::More && len < buffer.len() && allowance > 0 && !self.has_ended() {
+            rest = self.receive(io, &mut allowance, buffer, &mut len);
+        }
+        // A transport that cannot be written may still have something to read.
+        let _ = self.flush(io);
+
+        let ended = rest == Rest::Eof || self.has_ended();
+        match &self.failure {
+            _ if !self.unread.is_empty() || (ended && len > 0) => Ok((len, Rest::More)),
+            Some(failure) => Err(io::Error::new(failure.0, &*failure.1)),
+            // A missing close_notify cuts nothing short unseen: the Close frame tells.
+            None => Ok((len, if ended { Rest::Eof } else { rest })),
+        }
+    }
+
+    fn has_ended(&self) -> bool {
+        self.records.peer_closed() || self.failure.is_some()
+    }
+
+    /// Reads the transport once, and decrypts into `buffer[*len..]`.
+    fn receive(
+        &mut self,
+        io: &mut impl Read,
+        allowance: &mut usize,
+        buffer: &mut [u8],
+        len: &mut usize,
+    ) -> Rest {
+        let mut wire = Buffer::with_capacity(WIRE);
+        wire.extend(self.records.unfinished());
+        let asked = (WIRE - wire.len()).min(*allowance);
+        let got = match wire.fill(asked, |space| retry(|| io.read(space))) {
+            Ok(0) => return Rest::Eof,
+            Ok(got) => got,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return Rest::Blocked,
+            Err(error) => {
+                self.failure = Some(Box::new((error.kind(), error.to_string())));
+                return Rest::Eof;
+            }
+        };
+        *allowance -= got;
+
+        let handshaking = self.records.state().is_handshaking();
+        let mut open = || {
+            self.records.open(&mut wire, &mut self.unsent, |plaintext| {
+                let (fits, excess) = plaintext.split_at(plaintext.len().min(buffer.len() - *len));
+                buffer[*len..][..fits.len()].copy_from_slice(fits);
+                *len += fits.len();
+                self.unread.push(excess);
+            })
+        };
+        let (outcome, name) = if handshaking { name::noted_in(open) } else { (open(), None) };
+        if name.is_some() {
+            self.name = name;
+        }
+        if let Err(error) = outcome {
+            self.fail(&error);
+        }
+        if got < asked { Rest::Short } else { Rest::More }
+    }
+
+    #[cold]
+    fn fail(&mut self, error: &rustls::Error) -> io::Error {
+        self.closed = true;
+        self.failure = Some(Box::new((ErrorKind::InvalidData, error.to_string())));
+        io::Error::new(ErrorKind::InvalidData, error.clone())
+    }
+
+    /// Returns how many bytes were taken. It is short only when the transport would block, and the
+    /// next write must then begin with the first byte that was not taken.
+    ///
+    /// It fails before the handshake is complete: a WebSocket server never speaks first.
+    pub fn write(&mut self, io: &mut impl Write, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        if self.closed {
+            return Err(ErrorKind::BrokenPipe.into());
+        }
+        self.flush(io)?;
+        let total: usize = slices.iter().map(|slice| slice.len()).sum();
+        let mut taken = usize::from(total > 0 && mem::take(&mut self.ahead));
+        while taken < total && self.unsent.is_empty() {
+            let mut wire = Buffer::with_capacity(WIRE);
+            taken += self.seal(slices, taken, &mut wire).map_err(|error| self.fail(&error))?;
+            let sent = send(io, &wire)?;
+            self.unsent.push(&wire[sent..]);
+        }
+        if taken == total && !self.unsent.is_empty() {
+            (self.ahead, taken) = (true, taken - 1);
+        }
+        if taken == 0 && total > 0 { Err(ErrorKind::WouldBlock.into()) } else { Ok(taken) }
+    }
+
+    /// Encrypts a batch that begins `skip` bytes into `slices`, and returns its length.
+    fn seal(
+        &mut self,
+        slices: &[IoSlice<'_>],
+        mut skip: usize,
+        wire: &mut Buffer,
+    ) -> Result<usize, rustls::Error> {
+        let (mut gathered, mut len) = (Buffer::default(), 0);
+        for slice in slices {
+            let skipped = skip.min(slice.len());
+            skip -= skipped;
+            let piece = &slice[skipped..slice.len().min(skipped + BATCH - len)];
+            len += piece.len();
+            if piece.len() < GATHER_BELOW && slices.len() > 1 {
+                gathered.extend(piece);
+            } else {
+                self.records.seal(&mem::take(&mut gathered), wire)?;
+                self.records.seal(piece, wire)?;
+            }
+        }
+        self.records.seal(&gathered, wire)?;
+        Ok(len)
+    }
+
+    /// Writes the ciphertext that the transport had refused, or fails with `WouldBlock`.
+    #[inline]
+    pub fn flush(&mut self, io: &mut impl Write) -> io::Result<()> {
+        if !self.unsent.is_empty() {
+            self.unsent.advance(send(io, self.unsent.bytes())?);
+        }
+        if self.unsent.is_empty() { Ok(()) } else { Err(ErrorKind::WouldBlock.into()) }
+    }
+
+    /// Sends close_notify, once, and flushes. Reading goes on.
+    pub fn close(&mut self, io: &mut impl Write) -> io::Result<()> {
+        let mut wire = Buffer::default();
+        // During the handshake there are no keys to send it under.
+        if !mem::replace(&mut self.closed, true) && self.records.close(&mut wire).is_ok() {
+            self.unsent.push(&wire);
+        }
+        self.flush(io)
+    }
+
+    /// Bytes that have left the transport and that no read has returned yet. A caller that needs
+    /// `n` more bytes of plaintext needs at least `n` less these from the transport.
+    pub fn buffered(&self) -> usize {
+        self.records.unfinished().len() + self.unread.bytes().len()
+    }
+}
+
+#[cfg_attr(not(test), allow(dead_code, reason = "for the hub's ledger and for admission"))]
+impl ServerSession {
+    /// The bytes that a boxed session holds now. Buffers count exactly, rustls's state by estimate.
+    pub fn heap_size(&self) -> usize {
+        let chain: usize = self.peer_certificates().iter().map(|it| it.len()).sum();
+        let buffers =
+            self.records.unfinished().len() + self.unread.capacity() + self.unsent.capacity();
+        size_of::<Self>() + RUSTLS_HEAP + chain + buffers
+    }
+
+    /// The client's verified chain, its own certificate first. Empty if it has shown none.
+    pub fn peer_certificates(&self) -> &[CertificateDer<'static>] {
+        self.records.state().peer_certificates().unwrap_or_default()
+    }
+
+    /// The name that the client asked for (SNI), in lower case.
+    pub fn server_name(&self) -> Option<&str> {
+        self.name.as_deref()
+    }
+}
+
+/// Writes until all has left or the transport would block, and returns how much has left.
+///
+/// It never uses `write_vectored`, which on a socket is `writev` and so may raise SIGPIPE.
+fn send(io: &mut impl Write, bytes: &[u8]) -> io::Result<usize> {
+    let mut sent = 0;
+    while sent < bytes.len() {
+        match retry(|| io.write(&bytes[sent..])) {
+            Ok(0) => return Err(ErrorKind::WriteZero.into()),
+            Ok(len) => sent += len,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(sent)
+}
+
+fn retry(mut call: impl FnMut() -> io::Result<usize>) -> io::Result<usize> {
+    loop {
+        match call() {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            outcome => return outcome,
+        }
+    }
+}

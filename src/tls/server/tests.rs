@@ -1,0 +1,321 @@
+//! A rustls client and a session, joined by a transport in memory that misbehaves on request.
+
+use super::{Acceptor, Rest, ServerSession};
+use rustls::pki_types::PrivateKeyDer;
+use rustls::server::WebPkiClientVerifier;
+use rustls::version::{TLS12, TLS13};
+use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig};
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::sync::Arc;
+
+struct Transport {
+    incoming: VecDeque<u8>,
+    outgoing: Vec<u8>,
+    /// The most that one read gives, and how much more may be written.
+    piece: usize,
+    room: usize,
+    /// Every other call fails with `Interrupted`.
+    interrupts: bool,
+    calls: usize,
+}
+
+impl Transport {
+    fn call(&mut self, len: usize) -> io::Result<usize> {
+        self.calls += 1;
+        if self.interrupts && self.calls % 2 == 1 {
+            return Err(ErrorKind::Interrupted.into());
+        }
+        if len == 0 { Err(ErrorKind::WouldBlock.into()) } else { Ok(len) }
+    }
+}
+
+impl Read for Transport {
+    fn read(&mut self, space: &mut [u8]) -> io::Result<usize> {
+        let len = self.call(space.len().min(self.incoming.len()).min(self.piece))?;
+        self.incoming.read_exact(&mut space[..len]).map(|()| len)
+    }
+}
+
+impl Write for Transport {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let len = self.call(bytes.len().min(self.room))?;
+        self.room -= len;
+        self.outgoing.write(&bytes[..len])
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+struct Pair {
+    client: ClientConnection,
+    io: Transport,
+    server: ServerSession,
+    /// Both sides show it.
+    certificate: rustls::pki_types::CertificateDer<'static>,
+}
+
+impl Pair {
+    fn new(version: &'static rustls::SupportedProtocolVersion, fragment: Option<usize>) -> Self {
+        #[allow(deprecated, reason = "ring is there with every set of features")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let made = rcgen::generate_simple_self_signed(["example.test".into()]).unwrap();
+        let certificate = made.cert.der().clone();
+        let key = || PrivateKeyDer::Pkcs8(made.signing_key.serialize_der().into());
+        let mut roots = RootCertStore::empty();
+        roots.add(certificate.clone()).unwrap();
+        let roots = Arc::new(roots);
+
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
+        let server = ServerConfig::builder_with_provider(provider.clone());
+        let server = server.with_protocol_versions(&[version]).unwrap();
+        let server = server.with_client_cert_verifier(verifier.build().unwrap());
+        let mut server = server.with_single_cert(vec![certificate.clone()], key()).unwrap();
+        let client = ClientConfig::builder_with_provider(provider);
+        let client = client.with_protocol_versions(&[version]).unwrap();
+        let client = client.with_root_certificates(roots);
+        let mut client = client.with_client_auth_cert(vec![certificate.clone()], key()).unwrap();
+        (server.max_fragment_size, client.max_fragment_size) = (fragment, fragment);
+
+        let name = "Example.Test".try_into().unwrap();
+        let mut client = ClientConnection::new(client.into(), name).unwrap();
+        client.set_buffer_limit(None);
+        let io = Transport {
+            incoming: VecDeque::new(),
+            outgoing: Vec::new(),
+            piece: usize::MAX,
+            room: usize::MAX,
+            interrupts: false,
+            calls: 0,
+        };
+        Self { client, io, server: Acceptor::new(&server).accept().unwrap(), certificate }
+    }
+
+    fn open() -> Self {
+        let mut pair = Self::new(&TLS13, None);
+        pair.handshake();
+        pair
+    }
+
+    fn handshake(&mut self) {
+        for _ in 0..3 {
+            self.client_sends(b"");
+            assert_eq!(self.server_reads(100), b"");
+            assert_eq!(self.client_reads(), b"");
+        }
+        assert!(!self.client.is_handshaking());
+    }
+
+    fn client_sends(&mut self, bytes: &[u8]) {
+        self.client.writer().write_all(bytes).unwrap();
+        while self.client.wants_write() {
+            self.client.write_tls(&mut self.io.incoming).unwrap();
+        }
+    }
+
+    fn client_reads(&mut self) -> Vec<u8> {
+        let (wire, mut plaintext) = (std::mem::take(&mut self.io.outgoing), Vec::new());
+        let mut wire = &wire[..];
+        while !wire.is_empty() {
+            self.client.read_tls(&mut wire).unwrap();
+            self.client.process_new_packets().unwrap();
+            let _ = self.client.reader().read_to_end(&mut plaintext);
+        }
+        plaintext
+    }
+
+    /// Reads as a host does, until it is told that nothing more is there.
+    fn server_reads(&mut self, buffer: usize) -> Vec<u8> {
+        let (mut buffer, mut plaintext) = (vec![0; buffer], Vec::new());
+        loop {
+            let (len, rest) = self.server.read(&mut self.io, &mut buffer).unwrap();
+            plaintext.extend(&buffer[..len]);
+            if rest != Rest::More && self.io.incoming.is_empty() {
+                return plaintext;
+            }
+        }
+    }
+
+    fn server_writes(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.server.write(&mut self.io, &[IoSlice::new(bytes)])
+    }
+}
+
+fn noise(random: &mut fastrand::Rng, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    random.fill(&mut bytes);
+    bytes
+}
+
+#[test]
+fn bytes_arrive_whole_however_the_transport_cuts_blocks_and_interrupts() {
+    for seed in 0..24 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let fragment = [None, None, Some(64)][seed as usize % 3];
+        let mut pair = Pair::new([&TLS13, &TLS12][seed as usize % 2], fragment);
+        (pair.io.piece, pair.io.interrupts) = ([1, 50, 5000][random.usize(..3)], random.bool());
+        pair.handshake();
+        let idle = pair.server.heap_size();
+
+        for most in [10, 5000, 40_000, 400_000] {
+            let len = random.usize(1..most);
+            let bytes = noise(&mut random, len);
+            pair.io.piece = random.usize(100..2 * most + 101);
+            pair.client_sends(&bytes);
+            assert!(pair.server_reads(random.usize(1..2 * most)) == bytes, "seed {seed}");
+
+            let mut rest = &bytes[..];
+            while !rest.is_empty() {
+                pair.io.room = random.usize(..most + 30);
+                let (mut slices, mut uncut) = (Vec::new(), rest);
+                while !uncut.is_empty() {
+                    let len = [0, 4, 1000, 30_000, 200_000][random.usize(..5)].min(uncut.len());
+                    slices.push(IoSlice::new(uncut.split_off(..len).unwrap()));
+                }
+                match pair.server.write(&mut pair.io, &slices) {
+                    Ok(taken) => rest = &rest[taken..],
+                    Err(error) => assert_eq!(error.kind(), ErrorKind::WouldBlock),
+                }
+                assert!(rest.is_empty() || pair.io.room == 0, "a short write must have blocked");
+            }
+            assert!(pair.client_reads() == bytes, "seed {seed}");
+            assert_eq!(pair.server.heap_size(), idle);
+        }
+    }
+}
+
+#[test]
+fn an_echo_costs_one_read_and_one_write() {
+    let (mut pair, mut buffer) = (Pair::open(), vec![0; 100_000]);
+    for len in [1, 20_000, 90_000] {
+        pair.client_sends(&vec![7; len]);
+        pair.io.calls = 0;
+        assert_eq!(pair.server.read(&mut pair.io, &mut buffer).unwrap(), (len, Rest::Short));
+        let slices = [IoSlice::new(b"head"), IoSlice::new(&buffer[..len])];
+        assert_eq!(pair.server.write(&mut pair.io, &slices).unwrap(), 4 + len);
+        assert_eq!(pair.io.calls, 2);
+    }
+}
+
+#[test]
+fn the_heap_size_counts_what_waits_in_each_direction() {
+    let mut pair = Pair::open();
+    let idle = pair.server.heap_size();
+    pair.client_sends(&[1; 10_000]);
+    pair.io.piece = 6000;
+    assert_eq!(pair.server.read(&mut pair.io, &mut [0; 100]).unwrap(), (0, Rest::Short));
+    assert_eq!((pair.server.heap_size(), pair.server.buffered()), (idle + 6000, 6000));
+    assert_eq!(pair.server.read(&mut pair.io, &mut [0; 100]).unwrap(), (100, Rest::More));
+    assert_eq!(pair.server.buffered(), 9900);
+    assert!(pair.server.heap_size() >= idle + 9900);
+    pair.server_reads(10_000);
+
+    pair.io.room = 0;
+    let taken = pair.server_writes(&vec![2; 8 << 20]).unwrap();
+    assert!((idle + taken..=idle + (128 << 10)).contains(&pair.server.heap_size()));
+}
+
+/// The hub drops whole unsent frames of a slow peer, and sends a Close in their place.
+#[test]
+fn what_a_short_write_did_not_reach_may_be_replaced() {
+    let mut pair = Pair::open();
+    pair.io.room = 10;
+    let taken = pair.server_writes(&vec![1; 1 << 20]).unwrap();
+    pair.io.room = usize::MAX;
+    assert_eq!(pair.server_writes(b"close").unwrap(), 5);
+    assert!(pair.client_reads() == [&vec![1; taken][..], b"close"].concat());
+}
+
+#[test]
+fn a_handshake_that_the_transport_refuses_goes_on_with_a_flush() {
+    let mut pair = Pair::new(&TLS13, None);
+    pair.io.room = 100;
+    pair.client_sends(b"");
+    pair.server_reads(100);
+    assert_eq!(pair.server.flush(&mut pair.io).unwrap_err().kind(), ErrorKind::WouldBlock);
+    pair.io.room = usize::MAX;
+    pair.server.flush(&mut pair.io).unwrap();
+    pair.client_reads();
+    assert!(!pair.client.is_handshaking());
+}
+
+#[test]
+fn the_name_and_the_chain_belong_to_their_own_session() {
+    for version in [&TLS13, &TLS12] {
+        let (mut named, mut silent) = (Pair::new(version, Some(64)), Pair::new(version, None));
+        named.handshake();
+        silent.io.incoming.push_back(22);
+        silent.server_reads(100);
+        assert_eq!(named.server.server_name(), Some("example.test"));
+        assert_eq!(named.server.peer_certificates(), [named.certificate]);
+        assert_eq!(
+            (silent.server.server_name(), silent.server.peer_certificates().len()),
+            (None, 0)
+        );
+    }
+}
+
+#[test]
+fn traffic_goes_on_after_a_key_update() {
+    let mut pair = Pair::open();
+    for _ in 0..3 {
+        pair.client.refresh_traffic_keys().unwrap();
+        pair.client_sends(b"ping");
+        assert_eq!(pair.server_reads(100), b"ping");
+        assert_eq!(pair.server_writes(b"pong").unwrap(), 4);
+        assert_eq!(pair.client_reads(), b"pong");
+    }
+}
+
+#[test]
+fn close_notify_comes_after_the_data_before_it_and_leaves_the_way_back_open() {
+    let mut pair = Pair::open();
+    pair.client_sends(b"last");
+    pair.client.send_close_notify();
+    pair.client_sends(b"");
+    pair.io.incoming.extend(b"ignored");
+    for expected in [(3, Rest::More), (1, Rest::More), (0, Rest::Eof), (0, Rest::Eof)] {
+        assert_eq!(pair.server.read(&mut pair.io, &mut [0; 3]).unwrap(), expected);
+    }
+    assert_eq!(pair.server_writes(b"reply").unwrap(), 5);
+    (0..2).for_each(|_| pair.server.close(&mut pair.io).unwrap());
+    assert_eq!(pair.server_writes(b"late").unwrap_err().kind(), ErrorKind::BrokenPipe);
+    assert_eq!(pair.client_reads(), b"reply");
+    assert!(pair.client.process_new_packets().unwrap().peer_has_closed());
+}
+
+#[test]
+fn a_damaged_record_fails_after_the_good_ones_and_is_answered_with_an_alert() {
+    let (mut pair, mut buffer) = (Pair::open(), [0; 100]);
+    pair.client_sends(b"good");
+    pair.client_sends(b"bad");
+    *pair.io.incoming.back_mut().unwrap() ^= 1;
+    assert_eq!(pair.server.read(&mut pair.io, &mut buffer).unwrap(), (4, Rest::More));
+    for _ in 0..2 {
+        let error = pair.server.read(&mut pair.io, &mut buffer).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::InvalidData);
+    }
+    assert!(pair.server_writes(b"reply").is_err());
+    pair.server.close(&mut pair.io).unwrap();
+    pair.client.read_tls(&mut &pair.io.outgoing[..]).unwrap();
+    let alert = rustls::Error::AlertReceived(rustls::AlertDescription::BadRecordMac);
+    assert_eq!(pair.client.process_new_packets().unwrap_err(), alert);
+}
+
+#[test]
+fn an_endless_hello_is_refused_and_an_unfinished_one_can_be_closed() {
+    let start = [22, 3, 1, 0, 4, 1, 0, 0xff, 0];
+    let mut pair = Pair::new(&TLS13, None);
+    pair.io.incoming.extend(start.iter().chain(&[22, 3, 1, 0, 1, 0].repeat(12_000)));
+    let error = pair.server.read(&mut pair.io, &mut vec![0; 100_000]).unwrap_err();
+    assert!(error.to_string().contains("TooLarge"), "{error}");
+
+    let mut pair = Pair::new(&TLS13, None);
+    pair.io.incoming.extend(start);
+    pair.server_reads(100);
+    assert!(pair.server_writes(b"early").is_err());
+    pair.server.close(&mut pair.io).unwrap();
+    assert_eq!(pair.io.outgoing, b"");
+}
