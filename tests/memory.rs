@@ -80,7 +80,7 @@ fn idle_cost(compression: Option<Compression>) -> isize {
 fn an_idle_connection_owns_no_heap_unless_it_takes_a_context_over() {
     assert_eq!(idle_cost(None), 0);
     assert_eq!(idle_cost(Some(Compression::new().with_peer_context_takeover(false))), 0);
-    assert!(idle_cost(Some(Compression::new())) > 32 << 10);
+    assert!((1..128).contains(&idle_cost(Some(Compression::new()))));
 }
 
 #[test]

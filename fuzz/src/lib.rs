@@ -4,7 +4,9 @@
 pub mod wire;
 
 use keelws::handshake::{Agreement, Reply, Response};
-use keelws::{Compression, Config, Connection, Event, Input, Message, Role, Time, Transport};
+use keelws::{
+    Cause, Compression, Config, Connection, Event, Input, Message, Role, Time, Transport, Violation,
+};
 
 pub const LIMIT: usize = 70_000;
 
@@ -149,6 +151,12 @@ pub fn whole_and_split(
     split.feed_split(bytes, cuts);
     whole.finish();
     split.finish();
+    // A block that ends with a read is not counted, so this limit depends on the cuts.
+    let wasteful = Cause::Violation(Violation::TooManyBlocks);
+    let refused = |host: &Host| matches!(host.events.last(), Some(Event::Closed(it)) if it.cause() == wasteful);
+    if refused(&whole) || refused(&split) {
+        return whole;
+    }
     assert_eq!(whole.events, split.events);
     assert_eq!(whole.output, split.output);
     whole

@@ -320,7 +320,7 @@ fn read_directly(
 ) -> io::Result<()> {
     for _ in 0..4 {
         let mut asked = 0;
-        let piece = connection.receive_with(now, |space| {
+        let piece = connection.receive_from_transport(now, |space| {
             asked = space.len();
             read(space)
         });

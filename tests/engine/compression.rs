@@ -130,15 +130,39 @@ fn bad_compressed_input_closes_with_its_cause() {
 
 #[test]
 fn a_shared_inflater_shows_nothing_of_another_connection() {
-    let make = || {
-        End::deflating(
-            Role::Server,
-            &Config::new(),
-            "permessage-deflate; client_no_context_takeover",
-        )
-    };
-    assert_eq!(make().feed(&masked_hex("c1 07 f2 48 cd c9 c9 07 00")).messages(), ["Hello".into()]);
-    assert_eq!(make().feed(&masked_hex("c1 05 f2 00 11 00 00")).ending().0, 1007);
+    let answers = [PLAIN, "permessage-deflate; client_no_context_takeover"];
+    let make = |answer| End::deflating(Role::Server, &Config::new(), answer);
+    for (first, second) in answers.into_iter().flat_map(|first| answers.map(|it| (first, it))) {
+        let hello = masked_hex("c1 07 f2 48 cd c9 c9 07 00");
+        assert_eq!(make(first).feed(&hello).messages(), ["Hello".into()]);
+        assert_eq!(make(second).feed(&masked_hex("c1 05 f2 00 11 00 00")).ending().0, 1007);
+    }
+}
+
+#[test]
+fn connections_that_share_inflaters_keep_their_histories_on_any_thread() {
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut pairs: Vec<_> = (0..3).map(|_| Pair::new(&takeover(), &takeover())).collect();
+    let mut unread = vec![Vec::new(); 3];
+    let (source, mut expected) = (noise(50_000), vec![Vec::new(); 3]);
+    for _ in 0..400 {
+        let at = random.usize(..3);
+        let payload = &source[random.usize(..45_000)..][..random.usize(..5000)];
+        pairs[at].client.send(payload).unwrap();
+        expected[at].push(Message::from(payload));
+        unread[at].extend(pairs[at].client.written());
+        // Now and then a message stays unfinished while others come.
+        let len = unread[at].len() - usize::from(random.u8(..4) == 0);
+        let (piece, server): (Vec<u8>, _) =
+            (unread[at].drain(..len).collect(), &mut pairs[at].server);
+        match random.u8(..4) {
+            0 => std::thread::scope(|scope| _ = scope.spawn(|| _ = server.feed(&piece))),
+            _ => _ = server.feed(&piece),
+        }
+    }
+    for ((pair, unread), expected) in pairs.iter_mut().zip(unread).zip(expected) {
+        assert!(pair.server.feed(&unread).messages() == expected);
+    }
 }
 
 #[test]

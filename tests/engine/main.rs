@@ -2,6 +2,7 @@
 
 mod closing;
 mod compression;
+mod direct;
 mod framing;
 mod handshake;
 mod pair;
@@ -9,5 +10,6 @@ mod splits;
 mod streaming;
 mod suspend;
 mod timers;
+mod waste;
 #[path = "../support/wire.rs"]
 mod wire;

@@ -104,7 +104,7 @@ impl<S: Stream> Driver<S> {
         };
         let mut input = Buffer::default();
         let outcome = match direct {
-            true => self.endpoint.connection.receive_with(now, &mut read),
+            true => self.endpoint.connection.receive_from_transport(now, &mut read),
             false => None,
         };
         let outcome = match outcome.unwrap_or_else(|| input.fill(READ, read)) {

@@ -59,6 +59,10 @@ impl Buffer {
         self.bytes.capacity() - self.skew
     }
 
+    pub fn heap_size(&self) -> usize {
+        self.bytes.capacity()
+    }
+
     pub fn room(&self) -> usize {
         self.bytes.capacity() - self.bytes.len()
     }
@@ -104,7 +108,8 @@ impl Buffer {
         self.bytes.truncate(self.skew + len);
     }
 
-    /// Lends the next `len` bytes to `fill`, and keeps as many as it reports.
+    /// Lends the next `len` bytes to `fill`, and keeps as many as it reports: none if it fails or
+    /// panics. They are lent with whatever an earlier user of the memory left in them.
     pub fn fill<E>(
         &mut self,
         len: usize,
@@ -116,9 +121,13 @@ impl Buffer {
         // SAFETY: everything below `initialized` is initialized and within the capacity.
         unsafe { self.bytes.set_len(self.initialized.clamp(start, end)) };
         self.bytes.resize(end, 0);
-        let filled = fill(&mut self.bytes[start..]).map(|filled| filled.min(len));
-        self.truncate(start - self.skew + *filled.as_ref().unwrap_or(&0));
-        filled
+        self.truncate(start - self.skew);
+        // SAFETY: these `len` bytes were within the vector's length a moment ago.
+        let space = unsafe { self.bytes.spare_capacity_mut()[..len].assume_init_mut() };
+        let filled = fill(space)?.min(len);
+        // SAFETY: the same bytes, or fewer.
+        unsafe { self.bytes.set_len(start + filled) };
+        Ok(filled)
     }
 
     #[inline]

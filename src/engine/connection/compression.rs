@@ -3,7 +3,7 @@
 use super::reader::{Frame, Partial};
 use super::{Connection, Input};
 use crate::engine::buffer::Buffer;
-use crate::engine::deflate::{Compressor, Inflater, Params};
+use crate::engine::deflate::{Compressor, Debt, History, Inflater, Params};
 use crate::engine::frame::{Head, TEXT_BLOCK};
 use crate::{Compression, Output, Violation};
 use alloc::boxed::Box;
@@ -14,6 +14,7 @@ const CHUNK: usize = 64 * 1024;
 #[derive(Default)]
 pub(super) struct Deflate {
     pub params: Option<Params>,
+    debt: Debt,
     /// Made on first use, and only with context takeover.
     contexts: Option<Box<Contexts>>,
 }
@@ -21,36 +22,43 @@ pub(super) struct Deflate {
 #[derive(Default)]
 struct Contexts {
     compressor: Option<Box<Compressor>>,
-    inflater: Option<Box<Inflater>>,
+    /// The inflater has it while a message arrives.
+    history: Option<Box<History>>,
 }
 
-/// The inflater of a message that is arriving.
-pub(super) struct Inflating(Box<Inflater>);
-
 impl Deflate {
-    pub fn begin_inflating(&mut self) -> Inflating {
-        let kept = self.contexts.as_mut().and_then(|contexts| contexts.inflater.take());
-        Inflating(kept.unwrap_or_else(Inflater::take))
+    pub fn begin_inflating(&mut self) -> Box<Inflater> {
+        let history = self.params.is_some_and(|params| params.peer_context_takeover).then(|| {
+            let kept = self.contexts.as_mut().and_then(|contexts| contexts.history.take());
+            kept.unwrap_or_else(|| Box::new(History::new(&[])))
+        });
+        Inflater::begin(history, self.debt)
     }
 
-    pub fn end_inflating(&mut self, Inflating(mut inflater): Inflating) -> Result<(), Violation> {
-        if !inflater.finish() {
-            return Err(Violation::InvalidCompression);
-        }
-        if self.params.is_some_and(|params| params.peer_context_takeover) {
-            self.keep_inflater(inflater);
-        } else {
-            inflater.give_back();
+    pub fn end_inflating(&mut self, inflater: Box<Inflater>) -> Result<(), Violation> {
+        let (history, debt) = inflater.end()?;
+        self.debt = debt;
+        if let Some(history) = history {
+            self.keep_history(history);
         }
         Ok(())
     }
 
-    pub fn keep_inflater(&mut self, inflater: Box<Inflater>) {
-        self.contexts.get_or_insert_default().inflater = Some(inflater);
+    pub fn keep_history(&mut self, history: Box<History>) {
+        self.contexts.get_or_insert_default().history = Some(history);
     }
 
-    pub fn inflater(&self) -> Option<&Inflater> {
-        self.contexts.as_ref()?.inflater.as_deref()
+    pub fn history(&self) -> Option<&History> {
+        self.contexts.as_ref()?.history.as_deref()
+    }
+
+    #[inline]
+    pub fn heap_size(&self) -> usize {
+        self.contexts.as_deref().map_or(0, |Contexts { compressor, history }| {
+            size_of::<Contexts>()
+                + compressor.as_ref().map_or(0, |it| it.heap_size())
+                + history.as_ref().map_or(0, |it| size_of::<History>() + it.heap_size())
+        })
     }
 
     /// The peer's history has gained bytes that our compressor did not see.
@@ -118,13 +126,13 @@ impl Partial {
             // One byte more than is allowed is all that it takes to see the limit broken.
             let allowed = (max_message - self.len as usize).saturating_add(1);
             let room = self.room_to_inflate(available, allowed);
-            let Some(Inflating(inflater)) = &mut self.inflating else { return Ok(true) };
+            let Some(inflater) = &mut self.inflater else { return Ok(true) };
 
             frame.key.apply(piece);
-            let (mut read, mut corrupt) = (0, false);
+            let (mut read, mut fault) = (0, None);
             let Ok(written) = self.data.fill(room, |space| {
                 let pass = inflater.inflate(piece, space);
-                (read, corrupt) = (pass.read, pass.corrupt);
+                (read, fault) = (pass.read, pass.fault);
                 Ok::<_, core::convert::Infallible>(pass.written)
             });
             frame.advance(read);
@@ -138,9 +146,7 @@ impl Partial {
                 return Err(Violation::MessageTooBig);
             }
             self.len += written as u64;
-            if corrupt {
-                return Err(Violation::InvalidCompression);
-            }
+            fault.map_or(Ok(()), Err)?;
             if written < room && read == available {
                 return Ok(true);
             }

@@ -4,6 +4,8 @@ mod closing;
 #[cfg(feature = "deflate")]
 mod compression;
 mod event;
+#[cfg(all(test, feature = "deflate"))]
+mod heap_tests;
 mod input;
 mod opening;
 mod prepared;
@@ -175,10 +177,15 @@ impl Connection {
     }
 
     /// The bytes of heap that the connection owns: unfinished work and compression state.
-    #[cfg(feature = "server")]
+    /// The settings and the subprotocol's name are shared, and not counted.
+    #[cfg_attr(not(feature = "server"), allow(dead_code))]
     #[inline]
     pub(crate) fn heap_size(&self) -> usize {
-        self.work.as_ref().map_or(0, |work| size_of::<Work>() + work.buffered())
+        let contexts = cfg_select! {
+            feature = "deflate" => self.deflate.heap_size(),
+            _ => 0,
+        };
+        contexts + self.work.as_ref().map_or(0, |work| work.heap_size())
     }
 
     fn work(&mut self) -> &mut Work {

@@ -1,9 +1,9 @@
 //! Turns a stream of frames, cut anywhere, into messages and control frames.
 
-#[cfg(feature = "deflate")]
-use super::compression::Inflating;
 use super::{Event, Input};
 use crate::engine::buffer::Buffer;
+#[cfg(feature = "deflate")]
+use crate::engine::deflate::Inflater;
 use crate::engine::frame::{
     Header, MAX_CONTROL, MAX_HEADER, MaskKey, Opcode, Rules, TEXT_BLOCK, unmask_text,
     valid_utf8_prefix,
@@ -16,6 +16,8 @@ use core::mem;
 const TRUST: usize = 16;
 /// The most that one direct read takes, so that it is still in the cache when it is unmasked.
 const PIECE: usize = 256 * 1024;
+/// The most that one direct read takes while too little has arrived to earn a buffer this large.
+const FIRST_PIECE: usize = 64 * 1024;
 
 #[derive(Default)]
 pub(super) struct Reader {
@@ -44,13 +46,15 @@ pub(super) struct Partial {
     pub data: Buffer,
     /// How much of `data` is known to be whole characters, if this is text.
     pub checked: usize,
+    /// Up to this offset, the memory of `data` holds nothing that another connection left there.
+    pub cleared: usize,
     /// The length so far, after inflation, with what was delivered.
     pub len: u64,
     pub streamed: bool,
     /// Whether a chunk has been delivered.
     pub started: bool,
     #[cfg(feature = "deflate")]
-    pub inflating: Option<Inflating>,
+    pub inflater: Option<alloc::boxed::Box<Inflater>>,
 }
 
 /// What the reader needs from its connection.
@@ -63,6 +67,16 @@ pub(super) struct Context<'c> {
     pub deflate: &'c mut super::compression::Deflate,
     #[cfg(not(feature = "deflate"))]
     pub deflate: core::marker::PhantomData<&'c ()>,
+}
+
+/// What the place that is lent to a direct read holds beforehand.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Place {
+    /// Zeros, or what the same reader wrote there.
+    Cleared,
+    /// Whatever the pool left in it.
+    #[cfg_attr(not(any(feature = "server", feature = "tokio")), expect(dead_code))]
+    Stale,
 }
 
 pub(super) enum Item<'a> {
@@ -107,6 +121,15 @@ impl Reader {
 
     pub fn buffered(&self) -> usize {
         self.message.as_ref().map_or(0, |message| message.data.capacity())
+    }
+
+    pub fn heap_size(&self) -> usize {
+        let Some(message) = &self.message else { return 0 };
+        let inflater = cfg_select! {
+            feature = "deflate" => message.inflater.as_ref().map_or(0, |it| it.heap_size()),
+            _ => 0,
+        };
+        message.data.heap_size() + inflater
     }
 
     pub fn rules(&self, context: &Context<'_>) -> Rules {
@@ -158,7 +181,7 @@ impl Reader {
             if self.message.is_none() {
                 self.message = Some(Partial {
                     #[cfg(feature = "deflate")]
-                    inflating: header.compressed.then(|| context.deflate.begin_inflating()),
+                    inflater: header.compressed.then(|| context.deflate.begin_inflating()),
                     ..Partial::new(header.opcode, context.streaming)
                 });
             }
@@ -193,11 +216,15 @@ impl Reader {
         let last = frame_done && frame.fin;
         if frame_done {
             self.frame = None;
+            #[cfg(feature = "deflate")]
+            if let Some(inflater) = &mut message.inflater {
+                inflater.end_frame();
+            }
         }
         if last {
             #[cfg(feature = "deflate")]
-            if let Some(inflating) = message.inflating.take() {
-                context.deflate.end_inflating(inflating)?;
+            if let Some(inflater) = message.inflater.take() {
+                context.deflate.end_inflating(inflater)?;
             }
             if message.whole_len() < message.data.len() {
                 return Err(Violation::InvalidUtf8);
@@ -236,18 +263,33 @@ impl Reader {
     pub fn fill<E>(
         &mut self,
         max_message: usize,
+        place: Place,
         read: impl FnOnce(&mut [u8]) -> Result<usize, E>,
     ) -> Result<usize, E> {
         let (Some(frame), Some(message)) = (&mut self.frame, &mut self.message) else {
             return Ok(0);
         };
         let (start, missing) = (message.data.len(), frame.missing as usize);
-        message.make_room(missing.min(start.max(TEXT_BLOCK)), frame, max_message);
-        let len = message.data.fill(missing.min(message.data.room()).min(PIECE), read)?;
+        if start < FIRST_PIECE / TRUST && message.data.room() < missing {
+            // Nothing says that the read will bring much, so it goes to a buffer of the thread's.
+            // Unmasking moves it from there at no further cost.
+            let mut piece = Buffer::default();
+            let len =
+                piece.fill(missing.min(FIRST_PIECE), |space| read(place.prepare(space, 0)))?;
+            // `read_payload` finds a fault again, and can report it.
+            let _ = message.append(frame, &piece, max_message);
+            return Ok(len);
+        }
+        message.make_room(missing.min(start), start, frame, max_message);
+        let room = missing.min(message.data.room()).min(PIECE);
+        let cleared = message.cleared.saturating_sub(start).min(room);
+        if place == Place::Cleared {
+            message.cleared = start + room;
+        }
+        let len = message.data.fill(room, |space| read(place.prepare(space, cleared)))?;
         for at in (start..start + len).step_by(TEXT_BLOCK) {
             let end = (start + len).min(at + TEXT_BLOCK);
             frame.key.after(at - start).apply(&mut message.data[at..end]);
-            // `read_payload` finds the fault again, and can report it.
             if message.check_to(end).is_err() {
                 break;
             }
@@ -255,6 +297,16 @@ impl Reader {
         frame.advance(len);
         message.len += len as u64;
         Ok(len)
+    }
+}
+
+impl Place {
+    /// The first `cleared` bytes of `space` need no clearing again.
+    fn prepare(self, space: &mut [u8], cleared: usize) -> &mut [u8] {
+        if self == Self::Cleared {
+            space[cleared..].fill(0);
+        }
+        space
     }
 }
 
@@ -275,17 +327,18 @@ impl Partial {
             opcode,
             data: Buffer::default(),
             checked: 0,
+            cleared: 0,
             len: 0,
             streamed,
             started: false,
             #[cfg(feature = "deflate")]
-            inflating: None,
+            inflater: None,
         }
     }
 
     pub fn is_compressed(&self) -> bool {
         cfg_select! {
-            feature = "deflate" => self.inflating.is_some(),
+            feature = "deflate" => self.inflater.is_some(),
             _ => false,
         }
     }
@@ -318,8 +371,9 @@ impl Partial {
         whole
     }
 
+    /// Makes room for `arriving` bytes, and for as many more as the `received` ones have earned.
     #[inline]
-    fn make_room(&mut self, arriving: usize, frame: &Frame, max_message: usize) {
+    fn make_room(&mut self, arriving: usize, received: usize, frame: &Frame, max_message: usize) {
         if self.data.room() >= arriving {
             return;
         }
@@ -327,17 +381,18 @@ impl Partial {
         let frame_end = self.data.len() + frame.missing as usize;
         let wanted = match (self.streamed, frame.fin) {
             (true, _) => needed,
-            (false, true) => frame_end.min(needed.saturating_mul(TRUST)),
-            (false, false) => needed.saturating_mul(4).min(max_message),
+            (false, true) => frame_end.min(received.saturating_mul(TRUST)),
+            (false, false) => received.saturating_mul(4).min(max_message),
         };
         self.data.grow_to(wanted.max(needed));
+        self.cleared = 0;
     }
 
     fn append(&mut self, frame: &mut Frame, piece: &[u8], max: usize) -> Result<(), Violation> {
         if piece.is_empty() {
             return self.check_to(self.data.len());
         }
-        self.make_room(piece.len(), frame, max);
+        self.make_room(piece.len(), self.data.len() + piece.len(), frame, max);
         for block in piece.chunks(TEXT_BLOCK) {
             self.data.extend_masked(block, frame.key);
             frame.advance(block.len());

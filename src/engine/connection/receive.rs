@@ -1,6 +1,6 @@
 //! Input: bytes in, events out.
 
-use super::reader::{Context, Item, Lent};
+use super::reader::{Context, Item, Lent, Place};
 use super::{Cause, Closed, Connection, Event, Input, State};
 use crate::engine::buffer::Buffer;
 use crate::engine::frame::Opcode;
@@ -92,8 +92,31 @@ impl Connection {
     /// returned. Then call [`receive`](Self::receive).
     ///
     /// Returns `None` without calling `read` if nothing is [`missing`](Self::missing).
+    ///
+    /// The buffer holds nothing of any other connection, and if `read` fails or panics, the
+    /// connection is as it was.
     pub fn receive_with<E>(
         &mut self,
+        now: Time,
+        read: impl FnOnce(&mut [u8]) -> Result<usize, E>,
+    ) -> Option<Result<usize, E>> {
+        self.receive_into(Place::Cleared, now, read)
+    }
+
+    /// Like [`receive_with`](Self::receive_with), without the pass that clears the buffer. It is
+    /// for a transport that is lent the thread's other read buffers as they are, too.
+    #[cfg(any(feature = "server", feature = "tokio"))]
+    pub(crate) fn receive_from_transport<E>(
+        &mut self,
+        now: Time,
+        read: impl FnOnce(&mut [u8]) -> Result<usize, E>,
+    ) -> Option<Result<usize, E>> {
+        self.receive_into(Place::Stale, now, read)
+    }
+
+    fn receive_into<E>(
+        &mut self,
+        place: Place,
         now: Time,
         read: impl FnOnce(&mut [u8]) -> Result<usize, E>,
     ) -> Option<Result<usize, E>> {
@@ -101,7 +124,7 @@ impl Connection {
             return None;
         }
         let max_message = self.config.0.max_message;
-        let outcome = self.work().reader.fill(max_message, read);
+        let outcome = self.work().reader.fill(max_message, place, read);
         if matches!(outcome, Ok(1..)) {
             self.note_progress(now);
         }
@@ -201,7 +224,8 @@ impl Connection {
         if self.state != State::Open {
             return;
         }
-        if self.is_backed_up(output) {
+        // While a pong is owed the host has tried already, and `wrote` will say when there is room.
+        if self.is_backed_up(output) && self.work().owed_pong.is_none() {
             output.make_room();
         }
         if self.is_backed_up(output) {

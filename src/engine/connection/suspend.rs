@@ -176,9 +176,8 @@ impl Connection {
         if let Some(params) = self.deflate.params {
             saved.byte(params.window_bits);
             saved.flags([params.context_takeover, params.peer_context_takeover]);
-            let history = self.deflate.inflater().map(|inflater| inflater.history().as_slices());
-            let (older, newer) = history.unwrap_or_default();
-            return saved.bytes(&[older, newer].concat());
+            let history = self.deflate.history().map(|history| history.parts());
+            return saved.bytes(&history.unwrap_or_default().concat());
         }
         saved.byte(0);
     }
@@ -188,13 +187,13 @@ impl Connection {
             [0] => Ok(()),
             #[cfg(feature = "deflate")]
             [window_bits @ 8..=15] => {
-                use crate::engine::deflate::{Inflater, Params, WINDOW};
+                use crate::engine::deflate::{History, Params, WINDOW};
                 let [context_takeover, peer_context_takeover] = saved.flags()?;
                 let params = Params { window_bits, context_takeover, peer_context_takeover };
                 self.deflate.params = Some(params);
                 if let history @ [_, ..] = saved.bytes()? {
                     ensure(peer_context_takeover && history.len() <= WINDOW)?;
-                    self.deflate.keep_inflater(Inflater::resume(history));
+                    self.deflate.keep_history(History::new(history).into());
                 }
                 Ok(())
             }

@@ -68,6 +68,16 @@ impl Work {
         let opening = self.opening.as_ref().map_or(0, |opening| opening.buffered());
         opening + self.reader.buffered() + self.held.bytes.capacity()
     }
+
+    /// The bytes of heap that a boxed one holds.
+    pub fn heap_size(&self) -> usize {
+        size_of::<Self>()
+            + self.opening.as_ref().map_or(0, |opening| size_of::<Opening>() + opening.buffered())
+            + self.reader.heap_size()
+            + self.held.bytes.heap_size()
+            + self.owed_pong.as_ref().map_or(0, Buffer::heap_size)
+            + self.ending.as_ref().map_or(0, |ending| ending.closed.reason().len())
+    }
 }
 
 impl Held {

@@ -48,6 +48,12 @@ impl Compressor {
         compressed
     }
 
+    /// The bytes of heap that a boxed one holds. zlib-rs does not report its share: tables of a
+    /// fixed size, and four bytes for each of the window's.
+    pub fn heap_size(&self) -> usize {
+        size_of::<Self>() + 248_960 + (4 << self.window_bits)
+    }
+
     /// Makes sure that nothing refers to what was compressed so far.
     pub fn forget(&mut self) {
         if self.stream.total_in() > 0 {

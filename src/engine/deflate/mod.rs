@@ -1,11 +1,15 @@
 //! permessage-deflate (RFC 7692).
 
 mod compressor;
+mod debt;
+mod history;
 mod inflater;
 mod negotiation;
 
 pub(crate) use compressor::Compressor;
-pub(crate) use inflater::{Inflater, WINDOW};
+pub(crate) use debt::Debt;
+pub(crate) use history::{History, WINDOW};
+pub(crate) use inflater::Inflater;
 pub(crate) use negotiation::Params;
 
 /// The end of an empty stored block, which ends every message and is left off the wire
@@ -60,8 +64,8 @@ impl Compression {
         Self { context_takeover: keep, ..self }
     }
 
-    /// Whether the peer's messages may refer to earlier ones. If they may, the connection keeps an
-    /// inflater of tens of kilobytes from its first use; if not, it keeps nothing while idle.
+    /// Whether the peer's messages may refer to earlier ones. If they may, the connection keeps the
+    /// last 32 KiB that the peer sent compressed; if not, it keeps nothing while idle.
     ///
     /// The default is `true`, because Safari 15 agrees to `client_no_context_takeover` and then
     /// ignores it, which makes its second message look corrupt.

@@ -27,6 +27,8 @@ pub enum Violation {
     InvalidCompression,
     /// A message was over [`Config::max_message`](crate::Config::max_message).
     MessageTooBig,
+    /// Compressed data had thousands of deflate blocks that inflated to next to nothing.
+    TooManyBlocks,
 }
 
 impl Violation {
@@ -35,6 +37,7 @@ impl Violation {
         match self {
             Self::InvalidUtf8 | Self::InvalidCompression => CloseCode::INVALID_DATA,
             Self::MessageTooBig => CloseCode::MESSAGE_TOO_BIG,
+            Self::TooManyBlocks => CloseCode::POLICY_VIOLATION,
             _ => CloseCode::PROTOCOL_ERROR,
         }
     }
@@ -52,6 +55,7 @@ impl Violation {
             Self::InvalidUtf8 => "text is not UTF-8",
             Self::InvalidCompression => "compressed data is corrupt",
             Self::MessageTooBig => "message over the size limit",
+            Self::TooManyBlocks => "too many deflate blocks for the data that they hold",
         }
     }
 }
