@@ -1,5 +1,6 @@
 //! What the adapters have in common: a connection with its unread input and unsent output.
 
+use super::dated::Dated;
 use super::{Error, Result};
 use crate::engine::buffer::Buffer;
 use crate::handshake::{ClientRequest, Response};
@@ -60,8 +61,10 @@ impl Endpoint {
     #[inline]
     pub fn next_event(&mut self) -> Option<Event<'static>> {
         let mut input = Input::new(&mut self.input[self.taken..]);
-        let event =
-            self.connection.receive(&mut input, &mut self.queue, self.now).map(Event::into_owned);
+        let event = self
+            .connection
+            .receive(&mut input, &mut Dated(&mut self.queue), self.now)
+            .map(Event::into_owned);
         let remaining = input.remaining();
         self.leave(remaining);
         match event? {
@@ -116,7 +119,7 @@ impl Endpoint {
 
     #[inline]
     pub fn tick(&mut self) {
-        self.connection.tick(&mut self.queue, self.now);
+        self.connection.tick(&mut Dated(&mut self.queue), self.now);
     }
 
     pub fn break_off(&mut self, error: io::Error) {
@@ -164,6 +167,8 @@ impl Endpoint {
     /// The error for a call that the connection's end has cut short.
     pub fn failure(&mut self) -> Error {
         match (self.error.take(), &self.closed) {
+            // A refusal says more than the reset that cut its body short.
+            (_, Some(closed)) if closed.response().is_some() => Error::Closed(closed.clone()),
             (Some(error), _) => Error::Io(error),
             (None, Some(closed)) => Error::Closed(closed.clone()),
             (None, None) => Error::Send(crate::SendError::NotOpen),

@@ -89,7 +89,8 @@ impl Upgrade {
     /// Checks the origin and negotiates. Return the response to hyper, and open the connection in
     /// another task.
     pub fn accept(self, config: &Config) -> Result<(hyper::Response<String>, Pending), Refusal> {
-        let (response, agreement) = self.request.accept(config, &self.reply)?;
+        let refuse = |error| Refusal(Box::new(self.request.refusal(error)));
+        let (response, agreement) = self.request.accept(config, &self.reply).map_err(refuse)?;
         Ok((convert(&response), Pending { agreement, stream: self.stream }))
     }
 }

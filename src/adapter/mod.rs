@@ -5,6 +5,7 @@
 pub mod axum;
 #[cfg(feature = "blocking")]
 pub mod blocking;
+mod dated;
 mod endpoint;
 #[cfg(feature = "hyper")]
 pub mod hyper;

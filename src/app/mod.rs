@@ -36,6 +36,7 @@
 
 #[cfg(feature = "json")]
 mod json;
+mod path;
 #[cfg(feature = "redis")]
 mod redis;
 mod route;

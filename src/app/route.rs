@@ -22,6 +22,9 @@ struct Passed(std::collections::BTreeMap<usize, usize>);
 
 impl Route {
     /// In `pattern`, `{name}` matches one segment, and `{*name}` at the end matches the rest.
+    /// Percent-escapes in it and in a request's path match what they stand for, so `/café` matches
+    /// `/caf%C3%A9`; but `%2F` never ends a segment.
+    ///
     /// Plain HTTP goes to the [app's hook](super::App::with_http), not to `handler`.
     pub fn new<H>(pattern: &str, handler: H) -> Self
     where

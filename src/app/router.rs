@@ -1,9 +1,11 @@
 //! A handler that hands each connection to one of several routes.
 
 use super::Route;
+use super::path::{normalize, normalize_pattern};
 use crate::handshake::{HandshakeError, Request, Response};
 use crate::hub::{Admission, Arrival, Error, Handle, Handler, Peer, Result};
 use crate::{Chunk, Closed, Message};
+use matchit::InsertError;
 use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
@@ -51,7 +53,20 @@ impl App {
         if !pattern.starts_with('/') {
             return Err(refuse(&"it must start with a slash"));
         }
-        self.router.insert(pattern, self.routes.len()).map_err(|error| refuse(&error))?;
+        let normal = normalize_pattern(pattern);
+        match self.router.insert(&normal, self.routes.len()) {
+            // Two spellings of one pattern are no conflict. The encoded one, which is what a
+            // browser sends, serves both.
+            Err(InsertError::Conflict { with })
+                if with == normal && self.routes().all(|known| known.pattern() != pattern) =>
+            {
+                if normal != pattern {
+                    self.router.remove(&normal);
+                    self.router.insert(&normal, self.routes.len()).map_err(|it| refuse(&it))?;
+                }
+            }
+            inserted => inserted.map_err(|error| refuse(&error))?,
+        }
         self.routes.push(route);
         Ok(self)
     }
@@ -103,7 +118,7 @@ impl Handler for App {
     type State = RouteState;
 
     fn route(&mut self, arrival: &mut Arrival) -> Result<(), Response> {
-        let path = arrival.request().path().to_owned();
+        let path = normalize(arrival.request().path()).into_owned();
         let found = self.router.at(&path).map_err(|_| not_found())?;
         let route = &mut self.routes[*found.value];
         arrival.set_route(route.pattern.clone(), found.params.iter())?;
@@ -114,7 +129,7 @@ impl Handler for App {
     }
 
     fn admit(&mut self, arrival: &mut Arrival) -> Result<Admission<RouteState>> {
-        let route = *self.router.at(arrival.request().path())?.value;
+        let route = *self.router.at(&normalize(arrival.request().path()))?.value;
         Ok(self.routes[route].admit(arrival)?.map(|state| RouteState { route, state }))
     }
 
@@ -128,7 +143,7 @@ impl Handler for App {
 
     fn http(&mut self, request: &Request, handle: &Handle) -> Result<Response> {
         let answer = self.hook.as_ref().map_or(Ok(None), |hook| hook(request, handle))?;
-        Ok(answer.unwrap_or_else(|| match self.router.at(request.path()) {
+        Ok(answer.unwrap_or_else(|| match self.router.at(&normalize(request.path())) {
             Ok(_) => HandshakeError::NotUpgrade.into(),
             Err(_) => not_found(),
         }))

@@ -133,7 +133,7 @@ impl Config {
     }
 
     /// The largest HTTP head; a server answers 431 beyond it. The default of 32 KiB fits large
-    /// cookies and tokens.
+    /// cookies and tokens. A client also keeps this much of the body of a refusal.
     pub fn with_max_handshake(self, bytes: usize) -> Self {
         self.change(|values| values.max_handshake = bytes)
     }

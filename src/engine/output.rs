@@ -37,6 +37,13 @@ pub trait Output {
     /// Called before the Close that ends a peer that is too slow. A host may drop unsent frames,
     /// from the newest back, but not the rest of one that it has begun to write.
     fn discard_backlog(&mut self) {}
+
+    /// The seconds since 1970 by the host's calendar, for the `Date` of an HTTP answer. It is asked
+    /// only when one other than a 1xx is written. With `None`, the default, there is no `Date`, as
+    /// RFC 9110 section 6.6.1 asks of a server that has no clock.
+    fn unix_time(&self) -> Option<u64> {
+        None
+    }
 }
 
 /// The host removes bytes from the vector as it writes them.

@@ -3,6 +3,7 @@
 mod blocking;
 #[path = "../support/certificates.rs"]
 mod certificates;
+mod http;
 #[path = "../support/running.rs"]
 mod running;
 mod tls;

@@ -3,22 +3,22 @@ use crate::wire::{REQUEST, masked, request_with};
 use keelws::handshake::*;
 use keelws::{Cause, Config, Connection, Event, Input, Time, Transport};
 
-fn server(config: &Config) -> End {
+pub fn server(config: &Config) -> End {
     End::new(Connection::server(config, Time::ZERO))
 }
 
 /// The answer, which must not depend on how the request is split.
-fn answer(config: &Config, request: impl AsRef<[u8]>) -> String {
+pub fn answer(config: &Config, request: impl AsRef<[u8]>) -> String {
     let whole = server(config).feed(request.as_ref()).written();
     each_way(|| server(config), request.as_ref(), |end| assert_eq!(end.written(), whole));
     String::from_utf8(whole).unwrap()
 }
 
-fn status(config: &Config, request: impl AsRef<[u8]>) -> u16 {
+pub fn status(config: &Config, request: impl AsRef<[u8]>) -> u16 {
     answer(config, request)[9..12].parse().unwrap()
 }
 
-const ACCEPTED: &str = "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\n\
+pub const ACCEPTED: &str = "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\n\
     Connection: Upgrade\r\nSec-WebSocket-Accept: s3pPLMBiTxaQ9kYGzzhZRbK+xOo=\r\n\r\n";
 
 #[test]
@@ -200,7 +200,7 @@ fn the_application_cannot_inject_a_line_break() {
 }
 
 /// Its key is that of the RFC's example.
-fn client() -> End {
+pub fn client() -> End {
     let next = std::sync::atomic::AtomicUsize::new(0);
     let config = Config::new().with_entropy(move |bytes| {
         bytes.fill_with(|| {
@@ -232,7 +232,8 @@ fn a_client_fails_with_the_cause_and_keeps_the_response() {
         (ACCEPTED.replace("101", "401"), HandshakeError::Refused(401)),
     ] {
         each_way(client, response.as_bytes(), |end| {
-            assert_eq!(end.ending(), (1006, Cause::Handshake(error)));
+            end.connection.receive_eof();
+            assert_eq!(end.feed(&[]).ending(), (1006, Cause::Handshake(error)));
             assert!(end.closed().response().unwrap().headers().get("Upgrade").is_some());
             assert_eq!(end.transport(), Transport::Drop);
         });

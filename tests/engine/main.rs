@@ -5,6 +5,7 @@ mod compression;
 mod direct;
 mod framing;
 mod handshake;
+mod http;
 mod pair;
 mod splits;
 mod streaming;

@@ -177,3 +177,49 @@ fn an_app_inside_a_route_keeps_its_own_routes_and_guards() {
     assert_eq!(received(&mut host.connect("/in/open/a").unwrap()), ["a None []"]);
     assert_eq!([status(&host, "/in/closed"), status(&host, "/in/other")], [401, 404]);
 }
+
+#[test]
+fn a_route_matches_however_it_and_the_path_are_encoded() {
+    let patterns = ["/café", "/th%c3%a9", "/a b", "/a/b", "/x%2Fy", "/100%", "/%7Bb%7D", "/{name}"];
+    let app = patterns.iter().zip(460..).fold(App::new(), |app, (pattern, status)| {
+        let refuse = move |_: &mut Arrival| Ok(Admission::Refuse(Response::new(status)));
+        app.with_route(Route::new(pattern, Commands).with_guard(refuse)).unwrap()
+    });
+    let host = TestHost::new(app, Settings::new());
+    for (path, pattern) in [
+        ("/caf%C3%A9", "/café"),
+        ("/%63af%c3%a9", "/café"),
+        ("/th%C3%A9", "/th%c3%a9"),
+        ("/a%20b", "/a b"),
+        ("/%61/b", "/a/b"),
+        ("/a%2Fb", "/{name}"),
+        ("/x%2fy", "/x%2Fy"),
+        ("/x%252Fy", "/{name}"),
+        ("/100%25", "/100%"),
+        ("/100%", "/100%"),
+        ("/%7bb%7D", "/%7Bb%7D"),
+        ("/caf%25C3%25A9", "/{name}"),
+    ] {
+        assert_eq!(patterns[usize::from(status(&host, path) - 460)], pattern, "{path}");
+    }
+    assert_eq!([status(&host, "/x/y"), status(&host, "/caf%E9")], [404, 400]);
+    assert_eq!(host.http("GET", "/%61/b", &[], b"").status(), 426);
+}
+
+#[test]
+fn a_parameter_is_decoded_only_once() {
+    let host = serve(greeter());
+    assert_eq!(received(&mut host.connect("/%2541%252F%zz").unwrap()), ["%41%2F%zz None []"]);
+}
+
+#[test]
+fn of_two_spellings_of_a_pattern_the_encoded_one_serves() {
+    let plain = Route::new("/é/{name}", Commands);
+    let encoded = Route::new("/%C3%A9/{name}", Greeter);
+    for [first, second] in [[plain.clone(), encoded.clone()], [encoded, plain]] {
+        let app = App::new().with_route(first).unwrap().with_route(second.clone()).unwrap();
+        assert!(app.clone().with_route(second).is_err());
+        let host = TestHost::new(app, Settings::new());
+        assert_eq!(received(&mut host.connect("/%C3%A9/a").unwrap()), ["a None []"]);
+    }
+}

@@ -26,6 +26,16 @@ where
         panic!("let in")
     };
     assert_eq!(refused.response().unwrap().status(), 403);
+    let body = String::from_utf8_lossy(refused.response().unwrap().body());
+    assert!(body.contains("elsewhere.example") && body.contains(&address.to_string()), "{body}");
+
+    let stream = TokioIo::new(TcpStream::connect(address).await.unwrap());
+    let (mut http1, connection) = hyper::client::conn::http1::handshake(stream).await.unwrap();
+    tokio::spawn(connection);
+    let plain = Request::get("/echo").header("host", "a").body(String::new()).unwrap();
+    let answer = http1.send_request(plain).await.unwrap();
+    assert!(answer.status() == 426 && answer.headers().contains_key("date"));
+    assert_eq!(["upgrade", "connection"].map(|it| &answer.headers()[it]), ["websocket", "Upgrade"]);
 
     let stream = TokioIo::new(TcpStream::connect(address).await.unwrap());
     let (mut http2, connection) =

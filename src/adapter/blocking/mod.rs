@@ -39,6 +39,7 @@ pub use stream::{Stream, Untimed};
 pub use web_socket::{Sender, WebSocket};
 
 use super::Result;
+use super::dated::Dated;
 use super::endpoint::Endpoint;
 use crate::handshake::{ClientRequest, HandshakeError, Reply, Request, Response};
 use crate::{Config, Event};
@@ -52,15 +53,17 @@ pub fn accept<S: Stream>(stream: S, config: &Config) -> Result<WebSocket<S>> {
 /// does not suit `config` is refused here.
 pub fn incoming<S: Stream>(stream: S, config: &Config) -> Result<Incoming<S>> {
     let mut socket = WebSocket::new(stream, Endpoint::server(config));
-    let error = match socket.recv_event()? {
+    let (request, error) = match socket.recv_event()? {
         Some(Event::Request(request)) => match request.check(config) {
             Ok(()) => return Ok(Incoming { socket, request }),
-            Err(error) => error,
+            Err(error) => (request, error),
         },
-        Some(Event::Http(_)) => HandshakeError::NotUpgrade,
+        Some(Event::Http(request)) => (request, HandshakeError::NotUpgrade),
         _ => return Err(socket.driver.with(Endpoint::failure)),
     };
-    socket.driver.with(|it| it.connection.refuse(error, &mut it.queue));
+    socket
+        .driver
+        .with(|it| it.connection.refuse_request(&request, error, &mut Dated(&mut it.queue)));
     Err(socket.run_out())
 }
 
@@ -110,7 +113,7 @@ impl<S: Stream> Incoming<S> {
         let Self { mut socket, request } = self;
         if socket
             .driver
-            .with(|it| it.connection.accept(&request, reply, &mut it.queue, it.now))
+            .with(|it| it.connection.accept(&request, reply, &mut Dated(&mut it.queue), it.now))
             .is_err()
         {
             return Err(socket.run_out());
@@ -121,7 +124,7 @@ impl<S: Stream> Incoming<S> {
 
     /// Sends `response` instead, and waits until the client has had the chance to read it.
     pub fn refuse(mut self, response: &Response) {
-        self.socket.driver.with(|it| it.connection.respond(response, &mut it.queue));
+        self.socket.driver.with(|it| it.connection.respond(response, &mut Dated(&mut it.queue)));
         self.socket.run_out();
     }
 }

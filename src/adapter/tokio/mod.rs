@@ -39,6 +39,7 @@ pub use split::{Receiver, Sender};
 pub use web_socket::WebSocket;
 
 use super::Result;
+use super::dated::Dated;
 use super::endpoint::Endpoint;
 use crate::handshake::{ClientRequest, HandshakeError, Reply, Request, Response};
 use crate::{Config, Event};
@@ -58,16 +59,16 @@ pub async fn accept<S: Stream>(stream: S, config: &Config) -> Result<WebSocket<S
 /// does not suit `config` is refused here.
 pub async fn incoming<S: Stream>(stream: S, config: &Config) -> Result<Incoming<S>> {
     let mut socket = WebSocket::new(stream, Endpoint::server(config));
-    let error = match socket.recv_event().await {
+    let (request, error) = match socket.recv_event().await {
         Some(Event::Request(request)) => match request.check(config) {
             Ok(()) => return Ok(Incoming { socket, request }),
-            Err(error) => error,
+            Err(error) => (request, error),
         },
-        Some(Event::Http(_)) => HandshakeError::NotUpgrade,
+        Some(Event::Http(request)) => (request, HandshakeError::NotUpgrade),
         _ => return Err(socket.0.endpoint.failure()),
     };
     let endpoint = &mut socket.0.endpoint;
-    endpoint.connection.refuse(error, &mut endpoint.queue);
+    endpoint.connection.refuse_request(&request, error, &mut Dated(&mut endpoint.queue));
     Err(socket.run_out().await)
 }
 
@@ -115,7 +116,7 @@ impl<S: Stream> Incoming<S> {
     /// Opens the connection.
     pub async fn accept(mut self, reply: &Reply) -> Result<WebSocket<S>> {
         let Endpoint { connection, queue, now, .. } = self.socket.0.timed();
-        if connection.accept(&self.request, reply, queue, *now).is_err() {
+        if connection.accept(&self.request, reply, &mut Dated(queue), *now).is_err() {
             return Err(self.socket.run_out().await);
         }
         self.socket.flush().await.map(|()| self.socket)
@@ -124,7 +125,7 @@ impl<S: Stream> Incoming<S> {
     /// Sends `response` instead, and waits until the client has had the chance to read it.
     pub async fn refuse(mut self, response: &Response) {
         let endpoint = &mut self.socket.0.endpoint;
-        endpoint.connection.respond(response, &mut endpoint.queue);
+        endpoint.connection.respond(response, &mut Dated(&mut endpoint.queue));
         self.socket.run_out().await;
     }
 }

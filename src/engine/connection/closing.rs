@@ -127,6 +127,7 @@ impl Connection {
     /// Moves to a final state. Only the first call makes an event.
     pub(super) fn end(&mut self, closed: Closed, mut next: State) {
         if self.state <= State::Closing {
+            let closed = self.unfinished_refusal().unwrap_or(closed);
             let ending = Ending { closed, starts_timer: self.state != State::Closing };
             if self.work().eof {
                 next = next.max(State::Flushing);

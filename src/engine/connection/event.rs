@@ -1,8 +1,9 @@
 //! What a connection tells its host.
 
-use crate::engine::handshake::{HandshakeError, Request, Response};
+use crate::engine::handshake::{HandshakeError, Quoted, Request, Response};
 use crate::{Chunk, CloseCode, Message, Payload, Violation};
 use alloc::boxed::Box;
+use alloc::format;
 use alloc::string::String;
 use core::fmt;
 
@@ -87,8 +88,15 @@ impl Closed {
         Self { code, reason: reason.into().into(), cause, response: None }
     }
 
-    pub(super) fn with_response(self, response: Option<Response>) -> Self {
-        Self { response: response.map(Box::new), ..self }
+    /// A failed handshake, with the response on which a client's failed.
+    pub(super) fn handshake(error: HandshakeError, response: Option<Response>) -> Self {
+        let redirect = response.as_ref().filter(|it| (300..400).contains(&it.status()));
+        let reason = match redirect.and_then(|it| it.headers().get("Location")) {
+            Some(location) => format!("{error}, a redirect to {}", Quoted(location)),
+            None => format!("{error}"),
+        };
+        let closed = Self::new(Cause::Handshake(error), CloseCode::ABNORMAL, reason);
+        Self { response: response.map(Box::new), ..closed }
     }
 
     /// After a closing handshake, the code in the peer's Close, or 1005 if it had none. After a
@@ -112,7 +120,7 @@ impl Closed {
         matches!(self.cause, Cause::Peer | Cause::Local)
     }
 
-    /// The server's response, if a client's handshake failed on one.
+    /// The server's response, with its body, if a client's handshake failed on one.
     pub fn response(&self) -> Option<&Response> {
         self.response.as_deref()
     }
@@ -121,7 +129,7 @@ impl Closed {
 impl fmt::Display for Closed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.cause {
-            Cause::Handshake(error) => write!(f, "the handshake failed: {error}"),
+            Cause::Handshake(_) => write!(f, "the handshake failed: {}", self.reason),
             _ if self.reason.is_empty() => write!(f, "closed with {}", self.code),
             _ => write!(f, "closed with {}: {}", self.code, self.reason.escape_debug()),
         }

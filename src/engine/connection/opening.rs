@@ -1,17 +1,19 @@
 //! The opening handshake, run over raw bytes.
 
-use super::{Cause, Closed, Connection, Event, Input, State};
+use super::{Closed, Connection, Event, Input, State};
 use crate::engine::handshake::{
-    ClientRequest, HandshakeError, HeadReader, InvalidInput, Offer, Reply, Request, Response,
+    BodyReader, ClientRequest, HandshakeError, HeadReader, InvalidInput, Offer, Reply, Request,
+    Response,
 };
-use crate::{CloseCode, Config, Output, Role, Time};
+use crate::{Config, Output, Role, Time};
 use alloc::boxed::Box;
-use alloc::string::ToString;
 
 #[derive(Default)]
 pub(super) struct Opening {
     head: HeadReader,
     offer: Option<Offer>,
+    /// The response that refused a client, while its body comes.
+    refusal: Option<BodyReader>,
     /// A plain request, and the length that its body will have.
     upload: Option<(Request, usize)>,
     /// The request was a `HEAD`, whose response has no body.
@@ -20,7 +22,9 @@ pub(super) struct Opening {
 
 impl Opening {
     pub fn buffered(&self) -> usize {
-        self.head.buffered() + self.upload.as_ref().map_or(0, |(it, _)| it.body.capacity())
+        self.head.buffered()
+            + self.refusal.as_ref().map_or(0, BodyReader::buffered)
+            + self.upload.as_ref().map_or(0, |(it, _)| it.body.capacity())
     }
 
     fn read_request(
@@ -37,15 +41,18 @@ impl Opening {
             input.take(len);
             self.head_only = request.method() == "HEAD";
             let Some(limit) = config.max_http_body().filter(|_| !request.is_upgrade()) else {
-                request.check_form()?;
+                // RFC 9112 section 3.2: a bad `Host` is a 400, whatever else is wrong.
+                request
+                    .check_form()
+                    .map_err(|error| request.check_host().err().unwrap_or(error))?;
                 request.well_formed = true;
                 return Ok(Some(Event::Request(Box::new(request))));
             };
             request.check_host()?;
             let len = usize::try_from(request.body_len()?).ok().filter(|&len| len <= limit);
             let len = len.ok_or(HandshakeError::BodyTooLarge)?;
-            if len > 0 && request.expects_continue() {
-                output.lend(&[], b"HTTP/1.1 100 Continue\r\n\r\n");
+            if len > 0 {
+                request.meet_expectation(output);
             }
             self.upload = Some((request, len));
         }
@@ -62,15 +69,19 @@ impl Opening {
         input: &mut Input<'_>,
         config: &Config,
     ) -> Result<Option<Response>, HandshakeError> {
-        while let Some((response, len)) = self.head.read_response(input.rest, config)? {
+        while self.refusal.is_none()
+            && let Some((response, len)) = self.head.read_response(input.rest, config)?
+        {
             input.take(len);
-            // RFC 9110 section 15.2: interim responses may come first.
-            if !matches!(response.status(), 100 | 102..=199) {
-                return Ok(Some(response));
+            match response.status() {
+                101 => return Ok(Some(response)),
+                // RFC 9110 section 15.2: interim responses may come first.
+                100..=199 => {}
+                _ => self.refusal = Some(BodyReader::new(response, config.max_handshake())),
             }
         }
-        input.take_all();
-        Ok(None)
+        let rest = input.take_all();
+        Ok(self.refusal.take_if(|body| body.read(rest)).map(BodyReader::finish))
     }
 }
 
@@ -125,7 +136,8 @@ impl Connection {
             return Err(HandshakeError::Undecided);
         }
         let accepted = request.upgrade(config, reply, output);
-        let agreement = accepted.inspect_err(|&error| self.refuse(error, output))?;
+        let agreement =
+            accepted.inspect_err(|&error| self.refuse_request(request, error, output))?;
         self.begin(agreement, now);
         Ok(())
     }
@@ -146,15 +158,31 @@ impl Connection {
         self.end_opening(error, None);
     }
 
+    pub(crate) fn refuse_request(
+        &mut self,
+        request: &Request,
+        error: HandshakeError,
+        output: &mut dyn Output,
+    ) {
+        request.refusal(error).write_final(self.head_only(), output);
+        self.end_opening(error, None);
+    }
+
+    /// A client that was refused reports that, whatever cuts the body short: the end of the input,
+    /// a broken transport or the timeout.
+    pub(super) fn unfinished_refusal(&mut self) -> Option<Closed> {
+        let response = self.work.as_mut()?.opening.as_mut()?.refusal.take()?.finish();
+        Some(Closed::handshake(HandshakeError::Refused(response.status()), Some(response)))
+    }
+
     fn head_only(&mut self) -> bool {
         self.work().opening.as_ref().is_some_and(|opening| opening.head_only)
     }
 
     fn end_opening(&mut self, error: HandshakeError, response: Option<Response>) {
-        let closed = Closed::new(Cause::Handshake(error), CloseCode::ABNORMAL, error.to_string());
         // A client has no answer to protect from a reset.
         let next = if self.role == Role::Server { State::Lingering } else { State::Done };
-        self.end(closed.with_response(response), next);
+        self.end(Closed::handshake(error, response), next);
     }
 
     pub(super) fn receive_opening(

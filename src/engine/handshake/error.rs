@@ -1,6 +1,7 @@
 use core::fmt;
 
-/// Why an opening handshake failed. A server's answer to it is `Response::from(error)`.
+/// Why an opening handshake failed. A server's answer to it is
+/// [`Request::refusal`](super::Request::refusal), or `Response::from(error)` if there is no request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum HandshakeError {
@@ -16,7 +17,7 @@ pub enum HandshakeError {
     NotUpgrade,
     /// The method is not `GET`.
     Method,
-    /// `Host` is missing or repeated.
+    /// `Host` is missing, repeated, or not a host with an optional port.
     Host,
     /// The WebSocket version is not 13.
     Version,
@@ -69,7 +70,7 @@ impl fmt::Display for HandshakeError {
             Self::Undecided => "the request was not decided in time",
             Self::NotUpgrade => "expected `Upgrade: websocket` and `Connection: Upgrade`",
             Self::Method => "a WebSocket request must use GET",
-            Self::Host => "expected one Host header",
+            Self::Host => "expected one Host header, with a host and an optional port",
             Self::Version => "Sec-WebSocket-Version must be 13",
             Self::RepeatedVersion => "Sec-WebSocket-Version is repeated",
             Self::Key => "expected one Sec-WebSocket-Key of 16 bytes in base64",

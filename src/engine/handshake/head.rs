@@ -89,15 +89,16 @@ fn parse_request<'b>(bytes: &'b [u8], slots: Slots<'_, 'b>) -> Parsed<Request> {
 
 fn parse_response<'b>(bytes: &'b [u8], slots: Slots<'_, 'b>) -> Parsed<Response> {
     let mut parsed = httparse::Response::new(&mut []);
-    let parser = httparse::ParserConfig::default();
+    let mut parser = httparse::ParserConfig::default();
+    parser.allow_obsolete_multiline_headers_in_responses(true);
     let status = parser.parse_response_with_uninit_headers(&mut parsed, bytes, slots);
     let Some(len) = outcome(status)? else { return Ok(None) };
     match parsed.code {
         Some(101) if parsed.version != Some(1) => Err(HandshakeError::Malformed),
-        Some(status) => Ok(Some((
-            Response::from_parsed(status, Headers::from_parsed(parsed.headers, &bytes[..len])),
-            len,
-        ))),
+        Some(status) => {
+            let headers = Headers::from_parsed(parsed.headers, &bytes[..len]).unfolded();
+            Ok(Some((Response::from_parsed(status, headers), len)))
+        }
         None => Err(HandshakeError::Malformed),
     }
 }

@@ -72,6 +72,19 @@ impl Headers {
         Self { lines: head.to_vec(), fields: parsed.iter().map(field).collect() }
     }
 
+    /// RFC 9112 section 5.2: a client reads a line break within a value as a space.
+    pub(super) fn unfolded(self) -> Self {
+        if !self.fields.iter().any(|field| self.value(field).contains(&b'\n')) {
+            return self;
+        }
+        let mut unfolded = Self::with_capacity(self.fields.len(), self.lines.len());
+        for (name, value) in self.iter() {
+            let lines = value.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+            unfolded.push(name, lines.collect::<Vec<_>>().join(&b' '));
+        }
+        unfolded
+    }
+
     /// Adds a header that is known to be well formed.
     #[inline]
     pub(super) fn push(&mut self, name: &str, value: impl AsRef<[u8]>) {
@@ -151,6 +164,21 @@ impl fmt::Debug for Headers {
         let entries = self.iter().map(|(name, value)| (name, crate::Payload::from(value)));
         f.debug_map().entries(entries).finish()
     }
+}
+
+/// A peer's value as it goes into a message or a log: in quotes, printable ASCII, and short.
+pub(crate) struct Quoted<'a>(pub &'a [u8]);
+
+impl fmt::Display for Quoted<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (shown, cut) = self.0.split_at(self.0.len().min(512));
+        write!(f, "\"{}\"{}", shown.escape_ascii(), if cut.is_empty() { "" } else { "..." })
+    }
+}
+
+/// A number of digits alone, with no sign.
+pub(super) fn decimal(digits: &[u8]) -> Option<u64> {
+    str::from_utf8(digits).ok().filter(|digits| !digits.starts_with('+'))?.parse().ok()
 }
 
 /// Nearly every peer spells as the RFC does, which is the cheaper test.

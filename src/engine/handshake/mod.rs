@@ -24,7 +24,9 @@
 //! ```
 
 mod agreement;
+mod body;
 mod client;
+mod date;
 mod error;
 mod head;
 mod headers;
@@ -43,10 +45,11 @@ pub use request::Request;
 pub use response::Response;
 pub use server::Reply;
 
+pub(crate) use body::BodyReader;
 pub(crate) use head::HeadReader;
-pub(crate) use headers::is_token;
 #[cfg(feature = "deflate")]
 pub(crate) use headers::split_unquoted;
+pub(crate) use headers::{Quoted, is_token};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;

@@ -1,5 +1,7 @@
-use super::url::split_authority;
+use super::headers::decimal;
+use super::url::{is_authority, split_authority};
 use super::{HandshakeError, Headers, PROTOCOL};
+use crate::Output;
 use alloc::borrow::Cow;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -124,21 +126,30 @@ impl Request {
             (false, false) => Ok(0),
             (false, true) => Err(HandshakeError::LengthRequired),
             (true, true) => Err(HandshakeError::BodyFraming),
-            (true, false) => (self.headers.only("Content-Length"))
-                .filter(|digits| digits.iter().all(u8::is_ascii_digit))
-                .and_then(|digits| str::from_utf8(digits).ok()?.parse().ok())
+            (true, false) => self
+                .headers
+                .only("Content-Length")
+                .and_then(decimal)
                 .ok_or(HandshakeError::BodyFraming),
         }
     }
 
     /// RFC 9112 section 3.2.
     pub(crate) fn check_host(&self) -> Result<(), HandshakeError> {
-        let named = self.version != Version::Http11 || self.headers.only("Host").is_some();
-        named.then_some(()).ok_or(HandshakeError::Host)
+        let mut hosts = self.headers.get_all("Host");
+        let header_is_valid = match (hosts.next(), hosts.next()) {
+            (None, _) => self.version != Version::Http11,
+            (Some(host), None) => str::from_utf8(host).is_ok_and(is_authority),
+            (Some(_), Some(_)) => false,
+        };
+        let valid = header_is_valid && self.authority.as_deref().is_none_or(is_authority);
+        valid.then_some(()).ok_or(HandshakeError::Host)
     }
 
-    /// RFC 9110 section 10.1.1.
-    pub(crate) fn expects_continue(&self) -> bool {
-        self.version == Version::Http11 && self.headers.lists("Expect", "100-continue")
+    /// Sends a 100 if the client waits for one (RFC 9110 section 10.1.1).
+    pub(crate) fn meet_expectation(&self, output: &mut dyn Output) {
+        if self.version == Version::Http11 && self.headers.lists("Expect", "100-continue") {
+            output.lend(&[], b"HTTP/1.1 100 Continue\r\n\r\n");
+        }
     }
 }

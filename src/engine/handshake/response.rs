@@ -1,3 +1,4 @@
+use super::date::http_date;
 use super::headers::is_framing;
 use super::{HandshakeError, Headers, InvalidInput, VERSION};
 use crate::Output;
@@ -63,9 +64,18 @@ impl Response {
         &self.headers
     }
 
-    /// The body. A client does not read that of a refusal.
+    /// The body. Of a refusal, a client keeps what comes within the handshake timeout, up to
+    /// [`Config::max_handshake`](crate::Config::max_handshake) bytes.
     pub fn body(&self) -> &[u8] {
         &self.body
+    }
+
+    pub(super) fn headers_mut(&mut self) -> &mut Headers {
+        &mut self.headers
+    }
+
+    pub(super) fn body_mut(&mut self) -> &mut Vec<u8> {
+        &mut self.body
     }
 
     /// Writes the last response on a connection, and returns the status that went out.
@@ -74,6 +84,12 @@ impl Response {
         let mut headers = Headers::default();
         for (name, value) in self.headers.iter().filter(|(name, _)| !is_framing(name)) {
             headers.push(name, value);
+        }
+        // RFC 9110 section 6.6.1.
+        if self.headers.get("Date").is_none()
+            && let Some(date) = output.unix_time().and_then(http_date)
+        {
+            headers.push("Date", date);
         }
         // RFC 9110 sections 7.8 and 8.6.
         let upgrade = self.headers.get("Upgrade").is_some();
@@ -95,9 +111,10 @@ impl From<HandshakeError> for Response {
         let mut response = Self::text(error.status(), format!("{error}\n"));
         match error.status() {
             405 => response.headers.push("Allow", "GET"),
-            // RFC 6455 section 4.2.2.
+            // RFC 6455 section 4.2.2, and RFC 9110 section 7.8.
             426 => {
                 response.headers.push("Upgrade", "websocket");
+                response.headers.push("Connection", "Upgrade");
                 response.headers.push(VERSION, "13");
             }
             _ => {}

@@ -2,13 +2,15 @@
 
 use super::request::Version;
 use super::{
-    ACCEPT, Agreement, BASE64, HandshakeError, Headers, InvalidInput, KEY, PROTOCOL, Request,
-    Response, VERSION, accept_value, is_token,
+    ACCEPT, Agreement, BASE64, HandshakeError, Headers, InvalidInput, KEY, PROTOCOL, Quoted,
+    Request, Response, VERSION, accept_value, is_token,
 };
 use crate::engine::buffer::Buffer;
 use crate::{Config, Output, Role};
+use alloc::format;
 use alloc::string::String;
 use alloc::sync::Arc;
+use alloc::vec::Vec;
 use base64::Engine;
 
 /// What the application adds to the response that accepts a request.
@@ -61,6 +63,20 @@ impl Request {
         Ok((Response::from_parsed(status, headers), agreement))
     }
 
+    /// The answer to this request when [`check`](Self::check) or [`accept`](Self::accept) has
+    /// failed with `error`. For an origin that is not allowed, the body names the request's `Origin`
+    /// and `Host`, since a proxy that rewrites `Host` is the usual cause.
+    pub fn refusal(&self, error: HandshakeError) -> Response {
+        if error != HandshakeError::Origin {
+            return error.into();
+        }
+        let origin = self.headers().get_all("Origin").collect::<Vec<_>>().join(&b", "[..]);
+        let (origin, host) = (Quoted(&origin), Quoted(self.host().unwrap_or_default().as_bytes()));
+        let mut response = Response::text(403, format!("{error}: Origin {origin}, Host {host}\n"));
+        response.headers_mut().push("X-Content-Type-Options", "nosniff");
+        response
+    }
+
     /// Like [`accept`](Self::accept), but writes the 101 without making a [`Response`] of it.
     pub(crate) fn upgrade(
         &self,
@@ -81,6 +97,8 @@ impl Request {
                 head.extend(b"\r\n");
             },
         )?;
+        // RFC 9110 section 7.8: the 100 is owed even though no body follows.
+        self.meet_expectation(output);
         super::response::write(output, [&head, reply.headers.lines(), b"\r\n"]);
         Ok(agreement)
     }
@@ -132,10 +150,10 @@ impl Request {
             if self.method() != "GET" {
                 return Err(HandshakeError::Method);
             }
-            self.check_host()?;
-            if self.body_len() != Ok(0) {
-                return Err(HandshakeError::BodyFraming);
-            }
+        }
+        self.check_host()?;
+        if !tunnel && self.body_len() != Ok(0) {
+            return Err(HandshakeError::BodyFraming);
         }
         if headers.only(VERSION) != Some(b"13") {
             let mut versions = headers.list(VERSION);

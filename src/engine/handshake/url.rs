@@ -1,6 +1,7 @@
 //! WebSocket URLs (RFC 6455 section 3).
 
 use super::InvalidInput;
+use super::headers::decimal;
 use alloc::format;
 use alloc::string::String;
 use core::fmt::Write;
@@ -79,6 +80,31 @@ pub(super) fn is_host(host: &str) -> bool {
         Some(address) => address.parse::<Ipv6Addr>().is_ok(),
         None => !host.is_empty() && host.bytes().all(in_name),
     }
+}
+
+/// Whether a request may name this as its host and port (RFC 9110 section 7.2). The grammar of
+/// RFC 3986 section 3.2.2 allows more names than [`is_host`], which is for names that we dial.
+pub(super) fn is_authority(authority: &str) -> bool {
+    let (host, port) = split_port(authority);
+    let host_is_valid = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+        Some(literal) => {
+            // Some clients leave in the zone of a link-local address.
+            let (address, zone) = literal.split_once('%').unwrap_or((literal, "0"));
+            address.parse::<Ipv6Addr>().is_ok() && is_registered_name(zone.as_bytes())
+        }
+        None => is_registered_name(host.as_bytes()),
+    };
+    let is_port = |port: &str| decimal(port.as_bytes()).is_some_and(|port| port <= 65_535);
+    host_is_valid && port.is_none_or(|port| port.is_empty() || is_port(port))
+}
+
+fn is_registered_name(name: &[u8]) -> bool {
+    let allowed = |(at, byte): (usize, &u8)| match byte {
+        b'%' => name.get(at + 1..at + 3).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit)),
+        b'.' | b'-' => true,
+        _ => byte.is_ascii_alphanumeric() || b"_~!$&'()*+,;=".contains(byte),
+    };
+    !name.is_empty() && name.iter().enumerate().all(allowed)
 }
 
 fn escape_non_ascii(target: &str) -> String {

@@ -1,0 +1,86 @@
+//! Refusals, as each adapter sends and receives them.
+
+use crate::running::{dial, read_head};
+use crate::wire::{REQUEST, request_with};
+use keelws::Config;
+use keelws::adapter::{Error, blocking, tokio as ws};
+use keelws::handshake::{ClientRequest, Reply, Response};
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::time::Duration;
+
+fn block_on<T>(future: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(future)
+}
+
+fn unspoken_protocol() -> Reply {
+    let mut reply = Reply::new();
+    reply.set_protocol("unspoken").unwrap();
+    reply
+}
+
+fn refuse_blocking(stream: TcpStream, config: &Config) {
+    match blocking::incoming(stream, config) {
+        Ok(it) if it.request().path() == "/chat" => it.refuse(&Response::new(401)),
+        Ok(it) => assert!(it.accept(&unspoken_protocol()).is_err()),
+        Err(_) => {}
+    }
+}
+
+fn refuse_on_tokio(stream: TcpStream, config: &Config) {
+    stream.set_nonblocking(true).unwrap();
+    block_on(async {
+        match ws::incoming(tokio::net::TcpStream::from_std(stream).unwrap(), config).await {
+            Ok(it) if it.request().path() == "/chat" => it.refuse(&Response::new(401)).await,
+            Ok(it) => assert!(it.accept(&unspoken_protocol()).await.is_err()),
+            Err(_) => {}
+        }
+    });
+}
+
+#[test]
+fn every_refusal_of_a_server_has_a_date_and_says_why() {
+    for refuse in [refuse_blocking, refuse_on_tokio] {
+        for (request, expected) in [
+            (REQUEST.into(), " 401 "),
+            (REQUEST.replace("/chat", "/other"), "Sec-WebSocket-Protocol"),
+            (REQUEST.replace(": 13", ": 8"), " 426 "),
+            (request_with("Origin: http://a"), r#"Origin "http://a", Host "example.com""#),
+            (String::new(), " 408 "),
+        ] {
+            let patience = Duration::from_millis(if request.is_empty() { 10 } else { 60_000 });
+            let config = Config::new().with_handshake_timeout(patience);
+            let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+            let (mut client, mut answer) = (dial(listener.local_addr().unwrap()), String::new());
+            let server = std::thread::spawn(move || refuse(listener.accept().unwrap().0, &config));
+            client.write_all(request.as_bytes()).unwrap();
+            client.read_to_string(&mut answer).unwrap();
+            assert!(answer.contains(expected) && answer.contains("\r\nDate: "), "{answer}");
+            drop(client);
+            server.join().unwrap();
+        }
+    }
+}
+
+#[test]
+fn a_client_has_the_body_of_a_refusal_whether_a_hang_up_or_a_reset_ends_it() {
+    let clients: [fn(&ClientRequest) -> Option<Error>; 2] = [
+        |request| blocking::connect(request, &Config::new()).err(),
+        |request| block_on(ws::connect(request, &Config::new())).err(),
+    ];
+    for (connect, reset) in clients.into_iter().flat_map(|it| [(it, false), (it, true)]) {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let request = ClientRequest::new(&format!("ws://{}", listener.local_addr().unwrap()));
+        let server = std::thread::spawn(move || {
+            let mut stream = listener.accept().unwrap().0;
+            read_head(&mut stream);
+            stream.write_all(b"HTTP/1.1 401 \r\n\r\n{\"error\":1}").unwrap();
+            socket2::SockRef::from(&stream).set_linger(reset.then_some(Duration::ZERO)).unwrap();
+        });
+        match connect(&request.unwrap()) {
+            Some(Error::Closed(it)) => assert_eq!(it.response().unwrap().body(), b"{\"error\":1}"),
+            other => panic!("{other:?}"),
+        }
+        server.join().unwrap();
+    }
+}
