@@ -4,7 +4,9 @@ use super::dated::Dated;
 use super::{Error, Result};
 use crate::engine::buffer::Buffer;
 use crate::handshake::{ClientRequest, Response};
-use crate::{CloseCode, Closed, Config, Connection, Event, Input, SendQueue, Time, Transport};
+use crate::{
+    Cause, CloseCode, Closed, Config, Connection, Event, Input, SendQueue, Time, Transport,
+};
 use bytes::Buf;
 use std::io;
 
@@ -23,10 +25,24 @@ pub(super) struct Endpoint {
     /// Borrowed from the pool until all of it is taken.
     input: Buffer,
     taken: usize,
-    broken: bool,
+    writing: Writing,
     /// What broke the stream, until a caller is told.
     error: Option<io::Error>,
     finished: bool,
+}
+
+/// How the stream answered the last attempt to write and flush all output.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Writing {
+    /// It took everything.
+    Flowing,
+    /// It left something, in our queue or in a buffer of its own.
+    Stalled,
+    /// The same, and a send has begun to wait for it.
+    Awaited,
+    /// It failed. What the peer has sent is still read, until the stream ends or stays silent up
+    /// to this time.
+    Broken(Option<Time>),
 }
 
 impl Endpoint {
@@ -41,7 +57,7 @@ impl Endpoint {
             at_eof: false,
             input: Buffer::copy_of(already_read),
             taken: 0,
-            broken: false,
+            writing: Writing::Flowing,
             error: None,
             finished: false,
         }
@@ -68,10 +84,21 @@ impl Endpoint {
         let remaining = input.remaining();
         self.leave(remaining);
         match event? {
-            Event::Closed(closed) => self.closed = Some(closed),
+            Event::Closed(closed) => self.end(closed),
             event => return Some(event),
         }
         None
+    }
+
+    fn end(&mut self, closed: Closed) {
+        if closed.cause() != Cause::Lost {
+            // The peer's last words explain more than the write that failed after them.
+            self.error = None;
+        }
+        if self.is_broken() {
+            self.connection.abort("");
+        }
+        self.closed = Some(closed);
     }
 
     /// The common case of [`next_event`](Self::next_event), without moving an event about.
@@ -104,8 +131,15 @@ impl Endpoint {
             Ok(_) => {
                 self.input = input;
                 self.connection.note_progress(self.now);
+                if let Writing::Broken(give_up) = &mut self.writing {
+                    *give_up = None;
+                }
             }
-            Err(error) => self.break_off(error),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => {
+                self.connection.abort(&error.to_string());
+                self.write_failed(error);
+            }
         }
         // A peer that never pauses must not hold off the handshake's or the close's deadline.
         self.tick();
@@ -117,27 +151,74 @@ impl Endpoint {
         self.connection.wrote(len, &mut self.queue, self.now);
     }
 
+    /// The stream has taken and flushed all output.
     #[inline]
-    pub fn tick(&mut self) {
-        self.connection.tick(&mut Dated(&mut self.queue), self.now);
+    pub fn flushed(&mut self) {
+        if self.writing == Writing::Awaited {
+            self.connection.note_progress(self.now);
+        }
+        if self.is_stalled() {
+            self.writing = Writing::Flowing;
+        }
     }
 
-    pub fn break_off(&mut self, error: io::Error) {
-        self.connection.abort(&error.to_string());
-        if !std::mem::replace(&mut self.broken, true) {
-            self.error = Some(error);
+    /// The stream has put off a write or a flush.
+    pub fn stalled(&mut self) {
+        if self.writing == Writing::Flowing {
+            self.writing = Writing::Stalled;
+        }
+    }
+
+    /// A send waits for a stalled stream. The application may not have been reading, so the
+    /// silence before the first such wait says nothing about the peer.
+    pub fn await_stream(&mut self) {
+        if self.writing == Writing::Stalled {
+            self.writing = Writing::Awaited;
+            self.connection.note_progress(self.now);
+        }
+    }
+
+    /// Ends the writing, but not the connection: a peer that hangs up often says why first.
+    pub fn write_failed(&mut self, error: io::Error) {
+        if self.closed.is_some() {
+            self.connection.abort("");
+        }
+        if !self.is_broken() {
+            (self.writing, self.error) = (Writing::Broken(None), Some(error));
+            self.queue = SendQueue::new();
         }
     }
 
     #[inline]
-    pub fn is_broken(&self) -> bool {
-        self.broken
+    pub fn is_stalled(&self) -> bool {
+        matches!(self.writing, Writing::Stalled | Writing::Awaited)
     }
 
-    /// A send has begun to wait for the stream. The application may not have been reading, so the
-    /// silence until now says nothing about the peer.
-    pub fn begin_waiting(&mut self) {
-        self.connection.note_progress(self.now);
+    #[inline]
+    pub fn is_broken(&self) -> bool {
+        matches!(self.writing, Writing::Broken(_))
+    }
+
+    /// Refuses a command that the engine would take though its output can never leave.
+    #[inline]
+    pub fn check_writable(&mut self) -> Result {
+        if self.is_broken() && self.connection.is_open() { Err(self.failure()) } else { Ok(()) }
+    }
+
+    /// When to [`tick`](Self::tick), for a caller that is about to wait.
+    pub fn deadline(&mut self) -> Option<Time> {
+        let deadline = self.connection.deadline();
+        let Writing::Broken(give_up) = &mut self.writing else { return deadline };
+        let give_up = *give_up.get_or_insert(self.now + self.connection.config().close_timeout());
+        Some(deadline.map_or(give_up, |deadline| deadline.min(give_up)))
+    }
+
+    #[inline]
+    pub fn tick(&mut self) {
+        if matches!(self.writing, Writing::Broken(Some(give_up)) if give_up <= self.now) {
+            self.connection.abort("a write failed");
+        }
+        self.connection.tick(&mut Dated(&mut self.queue), self.now);
     }
 
     /// What to do with the stream. Once both Closes have passed, nothing more can come that would

@@ -116,3 +116,25 @@ fn dropping_the_last_handle_sends_a_close() {
     drop(sender);
     assert_eq!(rest(&mut raw), frames(&hex("81 01 61 88 02 03 e9")));
 }
+
+#[test]
+fn endless_pongs_do_not_put_off_a_receive_s_timeout() {
+    let (mut raw, mut socket) = opened(&Config::new());
+    let flood = std::thread::spawn(move || {
+        let (start, pongs) = (std::time::Instant::now(), masked(0x8a, b"").repeat(1000));
+        while start.elapsed() < PATIENCE && raw.write_all(&pongs).is_ok() {}
+    });
+    let outcome = socket.recv_timeout(Duration::from_millis(50));
+    assert!(matches!(outcome, Err(Error::Io(error)) if error.kind() == ErrorKind::TimedOut));
+    assert!(!flood.is_finished());
+}
+
+#[test]
+fn time_without_timers_does_not_count_against_the_peer() {
+    let timeout = Duration::from_secs(2);
+    let (mut raw, mut socket) = opened(&Config::new().with_close_timeout(timeout));
+    socket.close(CloseCode::NORMAL, "").unwrap();
+    socket.without_timers(|| std::thread::sleep(timeout));
+    raw.write_all(&masked_hex("81 01 61 88 02 03 e8")).unwrap();
+    assert_eq!([socket.recv().unwrap(), socket.recv().unwrap()], [Some("a".into()), None]);
+}

@@ -3,9 +3,13 @@
 mod blocking;
 #[path = "../support/certificates.rs"]
 mod certificates;
+#[cfg(unix)]
+mod hosts;
 mod http;
 #[path = "../support/running.rs"]
 mod running;
+#[cfg(unix)]
+mod scenarios;
 mod tls;
 mod tokio;
 #[path = "../support/wire.rs"]

@@ -88,6 +88,24 @@ async fn an_unknown_issuer_or_another_name_is_refused_and_costs_the_server_nothi
 }
 
 #[test]
+fn a_trickled_handshake_ends_at_its_timeout() {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let request = ClientRequest::new(&format!("wss://{}", listener.local_addr().unwrap())).unwrap();
+    std::thread::spawn(move || {
+        let mut tcp = listener.accept().unwrap().0;
+        // The start of a handshake record of 16 KiB.
+        [0x16, 3, 3, 0x40, 0].into_iter().chain([0; 10_000]).try_for_each(|byte| {
+            std::thread::sleep(std::time::Duration::from_millis(2));
+            tcp.write_all(&[byte])
+        })
+    });
+    let config = Config::new().with_handshake_timeout(std::time::Duration::from_millis(100));
+    let trust = tls::client_config(Some(&Certificates::new().path("ca.pem")), None).unwrap();
+    let error = blocking::connect_tls(&request, &config, trust).unwrap_err();
+    assert!(error.to_string().contains("timed out"), "{error}");
+}
+
+#[test]
 fn pem_files_work_as_people_save_them() {
     let files = Certificates::new();
     let read = |name| std::fs::read_to_string(files.path(name)).unwrap();

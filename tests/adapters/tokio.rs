@@ -79,7 +79,12 @@ async fn pongs_go_out_when_the_application_only_reads() {
     assert_eq!(&pong, b"\x8a\x04ping");
 }
 
-struct Writes(Vec<usize>);
+/// Records each write, and takes all of it or, when stuck, nothing.
+#[derive(Default)]
+struct Writes {
+    offered: Vec<usize>,
+    stuck: bool,
+}
 
 impl AsyncWrite for Writes {
     fn poll_write(
@@ -87,8 +92,8 @@ impl AsyncWrite for Writes {
         _: &mut Context,
         bytes: &[u8],
     ) -> Poll<std::io::Result<usize>> {
-        self.0.push(bytes.len());
-        Poll::Ready(Ok(bytes.len()))
+        self.offered.push(bytes.len());
+        if self.stuck { Poll::Pending } else { Poll::Ready(Ok(bytes.len())) }
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<std::io::Result<()>> {
@@ -102,12 +107,12 @@ impl AsyncWrite for Writes {
 
 #[tokio::test]
 async fn many_small_sends_share_a_write() {
-    let mut socket = open(tokio::io::join(tokio::io::empty(), Writes(Vec::new())), &Config::new());
+    let mut socket = open(tokio::io::join(tokio::io::empty(), Writes::default()), &Config::new());
     for _ in 0..1000 {
         socket.feed("12345678").await.unwrap();
     }
     socket.flush().await.unwrap();
-    assert_eq!(socket.get_ref().writer().0, [10_000]);
+    assert_eq!(socket.get_ref().writer().offered, [10_000]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -170,4 +175,80 @@ async fn dropping_sends_what_is_queued_and_a_close_without_waiting() {
     assert_eq!(rest(raw).await, frames(&hex("81 01 61 88 02 03 e9")));
     let (_full, socket) = opened(1);
     drop(socket);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stalled_stream_is_not_tried_again_for_each_pong() {
+    let input = [masked(0x89, b"").repeat(10_000), masked(0x81, b"end")].concat();
+    let stream = tokio::io::join(&input[..], Writes { stuck: true, ..Writes::default() });
+    let mut socket = open(stream, &Config::new());
+    assert_eq!(socket.recv().await.unwrap(), Some("end".into()));
+    assert_eq!(socket.get_ref().writer().offered, [2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn timers_run_while_a_buffering_stream_is_flushed() {
+    let ((_stalled, stream), start) = (duplex(10), Instant::now());
+    let mut socket = open(tokio::io::BufWriter::new(stream), &Config::new());
+    let outcome = tokio::time::timeout(Duration::from_secs(999), socket.send(&[0; 100])).await;
+    assert!(matches!(outcome, Ok(Err(Error::Closed(closed))) if closed.cause() == Cause::Idle));
+    assert_eq!(start.elapsed().as_secs(), 65);
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_failed_write_a_silent_peer_gets_the_close_timeout() {
+    let ((_silent, reading), (_, writing)) = (duplex(10), duplex(10));
+    let mut socket = open(tokio::io::join(reading, writing), &Config::new());
+    assert!(matches!(socket.send("a").await, Err(Error::Io(_))));
+    let start = Instant::now();
+    assert!(socket.recv().await.is_err());
+    assert_eq!((start.elapsed().as_secs(), socket.closed().unwrap().cause()), (5, Cause::Lost));
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_task_drops_many_sockets_and_each_sends_its_close() {
+    let (peers, sockets): (Vec<_>, Vec<_>) = (0..400).map(|_| opened(100)).unzip();
+    tokio::spawn(async move { drop(sockets) }).await.unwrap();
+    for raw in peers {
+        assert_eq!(rest(raw).await, frames(&hex("88 02 03 e9")));
+    }
+}
+
+#[cfg(feature = "hyper")]
+#[tokio::test(start_paused = true)]
+async fn a_slow_download_over_http2_is_not_idle() {
+    use hyper_util::rt::{TokioExecutor, TokioIo};
+    const MESSAGE: usize = 1 << 20;
+    let (near, far) = duplex(4096);
+    let (finished, mut outcomes) = tokio::sync::mpsc::unbounded_channel();
+    let route = hyper::service::service_fn(move |mut request| {
+        let upgrade = keelws::adapter::hyper::Upgrade::new(&mut request).unwrap();
+        let ((response, pending), finished) =
+            (upgrade.accept(&Config::new()).unwrap(), finished.clone());
+        tokio::spawn(async move {
+            let mut socket = pending.open().await.unwrap();
+            socket.send(vec![0; MESSAGE]).await.unwrap();
+            finished.send(socket.recv().await)
+        });
+        async { Ok::<_, Error>(response) }
+    });
+    let mut server = hyper::server::conn::http2::Builder::new(TokioExecutor::new());
+    tokio::spawn(server.enable_connect_protocol().serve_connection(TokioIo::new(far), route));
+
+    let mut client = hyper::client::conn::http2::Builder::new(TokioExecutor::new());
+    let handshake = client.initial_stream_window_size(65_535).handshake(TokioIo::new(near));
+    let (mut client, connection) = handshake.await.unwrap();
+    tokio::spawn(connection);
+    tokio::time::sleep(Duration::from_secs(1)).await; // for the server's settings
+    let tunnel = hyper::Request::connect("http://h/")
+        .extension(hyper::ext::Protocol::from_static("websocket"))
+        .header("sec-websocket-version", "13");
+    let response = client.send_request(tunnel.body(String::new()).unwrap()).await.unwrap();
+    let mut raw = TokioIo::new(hyper::upgrade::on(response).await.unwrap());
+    for _ in 0..MESSAGE / 4096 {
+        raw.read_exact(&mut [0; 4096]).await.unwrap();
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+    raw.write_all(&masked(0x81, b"got it")).await.unwrap();
+    assert_eq!(outcomes.recv().await.unwrap().unwrap(), Some("got it".into()));
 }

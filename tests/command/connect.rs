@@ -1,8 +1,14 @@
 use crate::certificates::Certificates;
 use crate::process::{Process, keelws, run};
 use crate::running::Running;
+use crate::wire::{close_code, read_frame};
+use keelws::adapter::blocking;
 use keelws::hub::{Admission, Arrival, Handler, Peer, Result, Settings};
 use keelws::{CloseCode, Config, Message, handshake::Response};
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::process::Stdio;
+use std::time::Duration;
 
 #[test]
 fn every_line_comes_back_before_it_exits() {
@@ -53,4 +59,65 @@ fn it_sends_headers_and_subprotocols_and_fails_on_a_refusal_or_a_bad_close() {
     connect.args(["--header", "Key: a: b"]);
     assert_eq!(run(&mut connect, b"protocol\n").unwrap(), b"Some(\"b\")\n");
     assert!(run(&mut connect, b"other\n").unwrap_err().contains("4400: no"));
+}
+
+#[test]
+fn time_blocked_on_standard_output_is_not_a_timeout() {
+    let (_server, address) = Process::serve("echo");
+    let lines: String = (0..50_000).map(|number| format!("{number}\n")).collect();
+    let input = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&input, &lines).unwrap();
+    let (mut output, pipe) = std::io::pipe().unwrap();
+    let mut process = Process::start(
+        keelws(&format!("connect ws://{address}")).stdin(input.reopen().unwrap()).stdout(pipe),
+    );
+    // Longer than the wait for replies and the close timeout together.
+    std::thread::sleep(Duration::from_secs(8));
+    let mut printed = String::new();
+    output.read_to_string(&mut printed).unwrap();
+    assert!(printed == lines, "{} lines", printed.lines().count());
+    assert!(process.wait().success());
+}
+
+#[test]
+fn wait_keeps_it_listening_after_the_end_of_input() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut connect = keelws(&format!("connect ws://{} --wait 1h", listener.local_addr().unwrap()));
+    std::thread::spawn(move || {
+        let mut socket = blocking::accept(listener.accept()?.0, &Config::new())?;
+        let question = socket.recv()?.unwrap();
+        // This answers the ping that follows the input.
+        socket.recv_timeout(Duration::from_millis(500)).unwrap_err();
+        socket.send(question)?;
+        socket.close(CloseCode::NORMAL, "")?;
+        socket.recv()
+    });
+    assert_eq!(run(&mut connect, b"slow\n").unwrap(), b"slow\n");
+}
+
+/// A client that has had one Ctrl-C and has sent its Close, and the server's end.
+fn interrupted() -> (Process, blocking::WebSocket<TcpStream>) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut connect = keelws(&format!("connect ws://{}", listener.local_addr().unwrap()));
+    let (input, mut typed) = std::io::pipe().unwrap();
+    let process = Process::start(connect.stdin(input).stdout(Stdio::null()));
+    let mut socket = blocking::accept(listener.accept().unwrap().0, &Config::new()).unwrap();
+    typed.write_all(b"ready\n").unwrap();
+    socket.recv().unwrap();
+    process.signal("INT");
+    socket.get_ref().set_read_timeout(Some(crate::running::PATIENCE)).unwrap();
+    assert_eq!(close_code(&read_frame(socket.get_mut()).unwrap()), 1000);
+    (process, socket)
+}
+
+#[test]
+fn ctrl_c_makes_a_closing_handshake_and_a_second_exits_at_once() {
+    let (mut process, mut socket) = interrupted();
+    socket.close(CloseCode::NORMAL, "").unwrap();
+    drop(socket);
+    assert!(process.wait().success());
+
+    let (mut process, _silent) = interrupted();
+    process.signal("INT");
+    assert_eq!(process.wait().code(), Some(130));
 }

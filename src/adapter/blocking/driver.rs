@@ -1,18 +1,20 @@
 //! The host's loop. The endpoint is never locked during a read or a write.
 
-use super::stream::{Stream, is_timeout};
+use super::Stream;
+use super::limit::{Limit, is_timeout};
 use crate::adapter::Result;
 use crate::adapter::endpoint::{Endpoint, READ};
 use crate::engine::buffer::Buffer;
-use crate::{Clock, Connection, Event, SendError, SendQueue, Time, Transport};
+use crate::{Connection, Event, SendError, SendQueue, Time, Transport};
 use bytes::Buf;
 use std::io::{self, ErrorKind};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// The longest wait in one call, so that a deadline that another thread has moved is noticed.
 const LONG: Duration = Duration::from_secs(1);
-/// The wait of a reader that has output left: it must not stop reading for long.
+/// How often a reader that has output left tries to write it.
 const SHORT: Duration = Duration::from_millis(20);
 
 /// One thread's way to a connection.
@@ -23,31 +25,56 @@ pub(super) struct Driver<S: Stream> {
 }
 
 struct Shared {
-    clock: Clock,
+    clock: Mutex<Stopwatch>,
     endpoint: Mutex<Endpoint>,
     /// Held by the thread that writes.
     writer: Mutex<Writer>,
-    drivers: std::sync::atomic::AtomicUsize,
+    drivers: AtomicUsize,
+}
+
+/// The connection's time, which the application can stop.
+struct Stopwatch {
+    /// How long it ran before it was last stopped.
+    earlier: Duration,
+    running_since: Option<Instant>,
+}
+
+impl Stopwatch {
+    fn elapsed(&self) -> Duration {
+        self.earlier + self.running_since.map_or(Duration::ZERO, |since| since.elapsed())
+    }
 }
 
 #[derive(Default)]
 struct Writer {
     limit: Limit,
     unflushed: bool,
+    /// Before this time a reader leaves a stalled stream alone.
+    retry_at: Time,
 }
 
-/// The timeout that the stream has, so that it is set only when it changes.
-#[derive(Default)]
-struct Limit(Option<Duration>);
+/// When a receive gives up. It reads once more after that time, so that even with no time at all
+/// it finds what has arrived.
+pub(super) struct GiveUp {
+    at: Time,
+    had_last_read: bool,
+}
 
-impl Limit {
-    /// Says whether the stream has the timeout now.
-    fn set(&mut self, timeout: Duration, set: impl FnOnce(Duration) -> io::Result<()>) -> bool {
-        let timeout = timeout.max(Duration::from_micros(1));
-        if self.0 != Some(timeout) {
-            self.0 = set(timeout).ok().map(|()| timeout);
+impl GiveUp {
+    pub fn at(at: Time) -> Self {
+        Self { at, had_last_read: false }
+    }
+
+    pub fn never() -> Self {
+        Self::at(Time::from_millis(u64::MAX))
+    }
+
+    /// How long the next read may wait.
+    fn left(&mut self, now: Time) -> io::Result<Duration> {
+        if self.at <= now && std::mem::replace(&mut self.had_last_read, true) {
+            return Err(ErrorKind::TimedOut.into());
         }
-        self.0.is_some()
+        Ok(self.at.duration_since(now))
     }
 }
 
@@ -58,26 +85,32 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Shared {
     fn endpoint(&self) -> MutexGuard<'_, Endpoint> {
         let mut endpoint = lock(&self.endpoint);
-        endpoint.now = self.clock.now();
+        endpoint.now = Time::from_millis(lock(&self.clock).elapsed().as_millis() as u64);
         endpoint
+    }
+
+    fn run_clock(&self, running: bool) {
+        let mut clock = lock(&self.clock);
+        *clock = Stopwatch { earlier: clock.elapsed(), running_since: running.then(Instant::now) };
     }
 }
 
-fn patience(endpoint: &Endpoint, most: Duration) -> Duration {
-    let deadline = endpoint.connection.deadline();
+fn patience(endpoint: &mut Endpoint, most: Duration) -> Duration {
+    let deadline = endpoint.deadline();
     deadline.map_or(most, |deadline| deadline.duration_since(endpoint.now).min(most))
 }
 
 impl<S: Stream> Driver<S> {
     pub fn new(stream: S, endpoint: Endpoint) -> Self {
-        let (clock, endpoint) = (Clock::start(), Mutex::new(endpoint));
+        let clock = Stopwatch { earlier: Duration::ZERO, running_since: Some(Instant::now()) };
+        let (clock, endpoint) = (Mutex::new(clock), Mutex::new(endpoint));
         let shared = Shared { clock, endpoint, writer: Mutex::default(), drivers: 1.into() };
         Self { stream, shared: Arc::new(shared), read_limit: Limit::default() }
     }
 
     pub fn duplicate(&self) -> io::Result<Self> {
         let stream = self.stream.duplicate()?;
-        self.shared.drivers.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+        self.shared.drivers.fetch_add(1, Ordering::Relaxed);
         Ok(Self { stream, shared: self.shared.clone(), read_limit: Limit::default() })
     }
 
@@ -85,17 +118,28 @@ impl<S: Stream> Driver<S> {
         action(&mut self.shared.endpoint())
     }
 
-    pub fn next_event(&mut self, give_up: Option<Time>) -> io::Result<Option<Event<'static>>> {
+    pub fn without_timers<T>(&mut self, action: impl FnOnce() -> T) -> T {
+        struct Restart<'a>(&'a Shared);
+        impl Drop for Restart<'_> {
+            fn drop(&mut self) {
+                self.0.run_clock(true);
+            }
+        }
+        self.shared.run_clock(false);
+        let _restart = Restart(&self.shared);
+        action()
+    }
+
+    pub fn next_event(&mut self, give_up: &mut GiveUp) -> io::Result<Option<Event<'static>>> {
         let shared = self.shared.clone();
-        let mut may_give_up = false;
         loop {
-            let event = shared.endpoint().next_event();
-            if event.as_ref().is_some_and(|event| !matches!(event, Event::Ping(_))) {
+            let (event, stalled, now) = self.with(|it| (it.next_event(), it.is_stalled(), it.now));
+            if event.as_ref().is_some_and(|event| stalled || !matches!(event, Event::Ping(_))) {
                 return Ok(event);
             }
             // A thread that is already writing takes ours along.
-            let writer = shared.writer.try_lock().ok();
-            let flushed = writer.is_some_and(|writer| self.write(writer, SHORT).is_ok());
+            let writer = shared.writer.try_lock().ok().filter(|it| !stalled || it.retry_at <= now);
+            let flushed = writer.is_some_and(|writer| self.write(writer, Duration::ZERO).is_ok());
             if event.is_some() {
                 return Ok(event);
             }
@@ -112,11 +156,8 @@ impl<S: Stream> Driver<S> {
                     return Ok(endpoint.finish());
                 }
             }
-            let left = give_up.map_or(LONG, |time| time.duration_since(endpoint.now));
-            if left.is_zero() && std::mem::replace(&mut may_give_up, true) {
-                return Err(ErrorKind::TimedOut.into());
-            }
-            let wait = patience(&endpoint, left.min(if flushed { LONG } else { SHORT }));
+            let left = give_up.left(endpoint.now)?;
+            let wait = patience(&mut endpoint, left.min(if flushed { LONG } else { SHORT }));
             let pointless = endpoint.at_eof || endpoint.connection.deadline() == Some(Time::ZERO);
             drop(endpoint);
             if pointless {
@@ -129,12 +170,12 @@ impl<S: Stream> Driver<S> {
     }
 
     fn read(&mut self, wait: Duration) -> io::Result<()> {
-        let limited = self.read_limit.set(wait, |timeout| self.stream.limit_read(timeout));
         let mut input = Buffer::default();
-        match input.fill(READ, |space| self.stream.read(space)) {
-            Err(error) if is_timeout(&error) || error.kind() == ErrorKind::Interrupted => {
+        let waited = self.read_limit.before_read(&mut self.stream, wait);
+        match waited.and_then(|()| input.fill(READ, |space| self.stream.read(space))) {
+            Err(error) if is_timeout(&error) => {
                 self.shared.endpoint().tick();
-                if is_timeout(&error) && !limited {
+                if !self.read_limit.holds() {
                     return Err(error);
                 }
             }
@@ -143,42 +184,45 @@ impl<S: Stream> Driver<S> {
         Ok(())
     }
 
-    /// Writes until nothing is left, or fails if the stream takes nothing for `most`. Any other
-    /// error breaks the connection off.
+    /// Writes until nothing is left or the stream breaks. Fails if a call, which may wait for
+    /// `most`, times out or is interrupted.
     fn write(&mut self, mut writer: MutexGuard<'_, Writer>, most: Duration) -> io::Result<()> {
         loop {
-            let endpoint = self.shared.endpoint();
+            let mut endpoint = self.shared.endpoint();
             if endpoint.is_broken() || (endpoint.queue.is_empty() && !writer.unflushed) {
+                endpoint.flushed();
                 // While the endpoint is locked, so that nothing is queued in between and left.
                 drop(writer);
                 return Ok(());
             }
             let chunk = endpoint.queue.chunk();
-            let (chunk, wait) =
-                (Buffer::copy_of(&chunk[..chunk.len().min(4 * READ)]), patience(&endpoint, most));
+            let chunk = Buffer::copy_of(&chunk[..chunk.len().min(4 * READ)]);
+            let wait = patience(&mut endpoint, most);
             drop(endpoint);
 
-            writer.limit.set(wait, |timeout| self.stream.limit_write(timeout));
-            let outcome = match chunk.is_empty() {
+            let waited = writer.limit.before_write(&mut self.stream, wait);
+            let outcome = waited.and_then(|()| match chunk.is_empty() {
                 true => self.stream.flush().map(|()| 0),
                 false => self.stream.write(&chunk),
-            };
+            });
             let mut endpoint = self.shared.endpoint();
             match outcome {
-                Ok(0) if !chunk.is_empty() => endpoint.break_off(ErrorKind::WriteZero.into()),
+                // A read has failed meanwhile, and the queue is gone.
+                _ if endpoint.is_broken() => {}
+                Ok(0) if !chunk.is_empty() => endpoint.write_failed(ErrorKind::WriteZero.into()),
                 Ok(len) => {
                     writer.unflushed = len > 0;
                     endpoint.wrote(len);
                 }
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) if is_timeout(&error) => {
-                    if !endpoint.connection.is_backlogged() {
-                        endpoint.begin_waiting();
-                    }
+                Err(error) if is_timeout(&error) || error.kind() == ErrorKind::Interrupted => {
+                    endpoint.stalled();
                     endpoint.wrote(0);
+                    if writer.limit.holds() {
+                        writer.retry_at = endpoint.now + SHORT;
+                    }
                     return Err(error);
                 }
-                Err(error) => endpoint.break_off(error),
+                Err(error) => endpoint.write_failed(error),
             }
         }
     }
@@ -191,13 +235,16 @@ impl<S: Stream> Driver<S> {
             if outcome.is_ok() && !endpoint.is_broken() {
                 return Ok(());
             }
-            endpoint.tick();
+            if !endpoint.is_broken() {
+                endpoint.await_stream();
+                endpoint.tick();
+            }
             endpoint.collect_ending();
-            if endpoint.is_lost() {
+            if endpoint.is_broken() || endpoint.is_lost() {
                 return Err(endpoint.failure());
             }
             drop(endpoint);
-            if lock(&shared.writer).limit.0.is_none() {
+            if outcome.as_ref().is_err_and(is_timeout) && !lock(&shared.writer).limit.holds() {
                 outcome?;
             }
         }
@@ -207,7 +254,9 @@ impl<S: Stream> Driver<S> {
         &mut self,
         command: impl FnOnce(&mut Connection, &mut SendQueue, Time) -> Result<(), SendError>,
     ) -> Result {
-        let outcome = self.with(|it| command(&mut it.connection, &mut it.queue, it.now));
+        let outcome = self.with(|it| {
+            it.check_writable().map(|()| command(&mut it.connection, &mut it.queue, it.now))
+        })?;
         // A refusal may have queued a Close.
         let flushed = self.flush();
         outcome.map_err(Into::into).and(flushed)
@@ -217,10 +266,11 @@ impl<S: Stream> Driver<S> {
 impl<S: Stream> Drop for Driver<S> {
     fn drop(&mut self) {
         let shared = self.shared.clone();
-        if shared.drivers.fetch_sub(1, std::sync::atomic::Ordering::AcqRel) == 1 {
+        if shared.drivers.fetch_sub(1, Ordering::AcqRel) == 1 {
             shared.endpoint().abandon();
             let mut writer = lock(&shared.writer);
-            if writer.limit.set(Duration::ZERO, |timeout| self.stream.limit_write(timeout)) {
+            let waited = writer.limit.before_write(&mut self.stream, Duration::ZERO);
+            if waited.is_ok() && writer.limit.holds() {
                 let _ = self.write(writer, Duration::ZERO);
             }
         }

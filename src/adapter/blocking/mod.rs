@@ -26,12 +26,16 @@
 //!
 //! There is no background thread. Timers run, and pings are answered, during a receive; timers
 //! also run while a send waits for the stream. So an application that mostly sends should do that
-//! through a [`Sender`], and keep one thread receiving. The adapter owns the stream's timeouts. On
-//! an [`Untimed`] stream, timers run only when a read or a write returns.
+//! through a [`Sender`], and keep one thread receiving. The adapter owns the stream's timeouts, and
+//! on Windows makes a socket non-blocking. On an [`Untimed`] stream, timers run only when a read or
+//! a write returns.
 
 mod driver;
+mod limit;
 mod socket;
 mod stream;
+#[cfg(feature = "tls")]
+mod tls;
 mod web_socket;
 
 pub use socket::Socket;

@@ -1,6 +1,8 @@
 //! The stream of a connection that this crate has made.
 
 use super::Stream;
+#[cfg(feature = "tls")]
+use super::tls::Tls;
 use crate::Config;
 use crate::handshake::ClientRequest;
 use std::fmt;
@@ -17,7 +19,7 @@ type TlsConfig = Option<std::convert::Infallible>;
 pub struct Socket {
     tcp: TcpStream,
     #[cfg(feature = "tls")]
-    tls: Option<tls::Tls>,
+    tls: Option<Tls>,
 }
 
 impl Socket {
@@ -44,7 +46,8 @@ impl Socket {
             let share = (addresses.len() - tried) as u32;
             tcp = tcp.or_else(|_| TcpStream::connect_timeout(address, left()? / share));
         }
-        let tcp = tcp?;
+        #[cfg_attr(not(feature = "tls"), expect(unused_mut))]
+        let mut tcp = tcp?;
         tcp.set_nodelay(true)?;
         #[cfg(not(feature = "tls"))]
         if request.is_secure() {
@@ -54,7 +57,7 @@ impl Socket {
             #[cfg(feature = "tls")]
             tls: request
                 .is_secure()
-                .then(|| tls::Tls::connect(&tcp, _tls, request.host(), left))
+                .then(|| Tls::connect(&mut tcp, _tls, request.host(), left))
                 .transpose()?,
             tcp,
         })
@@ -98,6 +101,22 @@ impl Stream for Socket {
         self.tcp.limit_write(timeout)
     }
 
+    fn wait_readable(&mut self, timeout: Duration) -> io::Result<()> {
+        #[cfg(feature = "tls")]
+        if self.tls.as_ref().is_some_and(Tls::has_input) {
+            // The next read needs nothing from the socket. Only `Unsupported` must pass through.
+            return self.tcp.wait_readable(Duration::ZERO).or_else(|error| match error.kind() {
+                ErrorKind::TimedOut => Ok(()),
+                _ => Err(error),
+            });
+        }
+        self.tcp.wait_readable(timeout)
+    }
+
+    fn wait_writable(&mut self, timeout: Duration) -> io::Result<()> {
+        self.tcp.wait_writable(timeout)
+    }
+
     fn half_close(&mut self) -> io::Result<()> {
         #[cfg(feature = "tls")]
         if let Some(tls) = &self.tls {
@@ -118,122 +137,5 @@ impl Stream for Socket {
 impl fmt::Debug for Socket {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Socket").field("tcp", &self.tcp).finish_non_exhaustive()
-    }
-}
-
-#[cfg(feature = "tls")]
-mod tls {
-    use super::*;
-    use crate::tls::Session;
-    use std::collections::VecDeque;
-    use std::io::IoSlice;
-    use std::sync::{Arc, Mutex, PoisonError};
-
-    /// The session works on memory, and is never locked while the socket blocks. So one thread can
-    /// read while another writes.
-    #[derive(Clone)]
-    pub struct Tls(Arc<Mutex<(Session, Ciphertext)>>);
-
-    #[derive(Default)]
-    struct Ciphertext {
-        incoming: VecDeque<u8>,
-        outgoing: Vec<u8>,
-        eof: bool,
-    }
-
-    impl Tls {
-        pub fn connect(
-            tcp: &TcpStream,
-            config: TlsConfig,
-            host: &str,
-            left: impl Fn() -> Result<Duration, ErrorKind>,
-        ) -> io::Result<Self> {
-            let tls =
-                Self(Arc::new(Mutex::new((Session::client(config, host)?, Ciphertext::default()))));
-            while tls.with(|session, _| session.is_handshaking()) {
-                tcp.set_read_timeout(Some(left()?))?;
-                tcp.set_write_timeout(Some(left()?))?;
-                let step = tls.with(Session::handshake);
-                let flushed = tls.flush(tcp);
-                match step {
-                    Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                        match flushed.and_then(|()| tls.fetch(tcp)) {
-                            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                            fetched => fetched?,
-                        }
-                    }
-                    step => step?,
-                }
-            }
-            Ok(tls)
-        }
-
-        pub fn read(&self, tcp: &TcpStream, buffer: &mut [u8]) -> io::Result<usize> {
-            while !buffer.is_empty() {
-                match self.with(|session, io| session.read(io, buffer)) {
-                    Ok(Some(0)) => {}
-                    Err(error) if error.kind() == ErrorKind::WouldBlock => self.fetch(tcp)?,
-                    outcome => return outcome.map(|len| len.unwrap_or(0)),
-                }
-            }
-            Ok(0)
-        }
-
-        pub fn write(&self, tcp: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
-            self.flush(tcp)?;
-            self.with(|session, io| {
-                session.write(io, &[IoSlice::new(&bytes[..bytes.len().min(1 << 16)])])
-            })
-        }
-
-        pub fn flush(&self, mut tcp: &TcpStream) -> io::Result<()> {
-            let pending = self.with(|_, io| std::mem::take(&mut io.outgoing));
-            let mut rest = &pending[..];
-            while !rest.is_empty() {
-                let put_back = |_: &io::Error| {
-                    self.with(|_, io| drop(io.outgoing.splice(..0, rest.iter().copied())))
-                };
-                rest = &rest[tcp.write(rest).inspect_err(put_back)?..];
-            }
-            Ok(())
-        }
-
-        pub fn close(&self, tcp: &TcpStream) -> io::Result<()> {
-            self.with(Session::close).and_then(|()| self.flush(tcp))
-        }
-
-        fn fetch(&self, mut tcp: &TcpStream) -> io::Result<()> {
-            let mut bytes = crate::engine::buffer::Buffer::default();
-            let eof = bytes.fill(1 << 16, |space| tcp.read(space))? == 0;
-            self.with(|_, io| {
-                io.incoming.extend(&*bytes);
-                io.eof = eof;
-            });
-            Ok(())
-        }
-
-        fn with<T>(&self, action: impl FnOnce(&mut Session, &mut Ciphertext) -> T) -> T {
-            let (session, io) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
-            action(session, io)
-        }
-    }
-
-    impl Read for Ciphertext {
-        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-            if self.incoming.is_empty() && !self.eof {
-                return Err(ErrorKind::WouldBlock.into());
-            }
-            self.incoming.read(buffer)
-        }
-    }
-
-    impl Write for Ciphertext {
-        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-            self.outgoing.write(bytes)
-        }
-
-        fn flush(&mut self) -> io::Result<()> {
-            Ok(())
-        }
     }
 }

@@ -7,12 +7,27 @@ use std::time::Duration;
 #[allow(unused_variables)]
 pub trait Stream: Read + Write {
     /// Makes a read that waits this long fail with `WouldBlock` or `TimedOut`.
+    ///
+    /// The limit is for the whole call. A layer such as TLS, which may need many reads for one of
+    /// its own, can make one and then fail with `Interrupted`: the adapter checks its deadlines
+    /// and calls again.
     fn limit_read(&mut self, timeout: Duration) -> io::Result<()> {
         Err(ErrorKind::Unsupported.into())
     }
 
     /// The same for a write. Without it, dropping a connection sends no Close, as that might block.
     fn limit_write(&mut self, timeout: Duration) -> io::Result<()> {
+        Err(ErrorKind::Unsupported.into())
+    }
+
+    /// Waits until a read would not block, or fails with `TimedOut`. A stream that can do this is
+    /// not asked to [`limit_read`](Self::limit_read).
+    fn wait_readable(&mut self, timeout: Duration) -> io::Result<()> {
+        Err(ErrorKind::Unsupported.into())
+    }
+
+    /// The same for a write or a flush, which must then take only what fits without blocking.
+    fn wait_writable(&mut self, timeout: Duration) -> io::Result<()> {
         Err(ErrorKind::Unsupported.into())
     }
 
@@ -41,6 +56,16 @@ macro_rules! socket_stream {
                 self.set_write_timeout(Some(timeout))
             }
 
+            #[cfg(windows)]
+            fn wait_readable(&mut self, timeout: Duration) -> io::Result<()> {
+                wait(self, rustix::event::PollFlags::IN, timeout)
+            }
+
+            #[cfg(windows)]
+            fn wait_writable(&mut self, timeout: Duration) -> io::Result<()> {
+                wait(self, rustix::event::PollFlags::OUT, timeout)
+            }
+
             fn half_close(&mut self) -> io::Result<()> {
                 self.shutdown(Shutdown::Write)
             }
@@ -55,6 +80,20 @@ macro_rules! socket_stream {
 socket_stream!(TcpStream);
 #[cfg(unix)]
 socket_stream!(std::os::unix::net::UnixStream);
+
+/// Winsock leaves a socket in an undefined state once a timeout of its own has expired. So the
+/// socket is made non-blocking, and polled.
+#[cfg(windows)]
+fn wait(tcp: &TcpStream, ready: rustix::event::PollFlags, timeout: Duration) -> io::Result<()> {
+    use rustix::event::{PollFd, poll};
+    tcp.set_nonblocking(true)?;
+    // The call counts milliseconds in 32 bits.
+    let timeout = timeout.min(Duration::from_secs(86_400)).try_into().map_err(io::Error::other)?;
+    match poll(&mut [PollFd::new(tcp, ready)], Some(&timeout))? {
+        0 => Err(ErrorKind::TimedOut.into()),
+        _ => Ok(()),
+    }
+}
 
 /// Makes a [`Stream`] of any `Read + Write`.
 ///
@@ -79,8 +118,4 @@ impl<S: Write> Write for Untimed<S> {
     fn flush(&mut self) -> io::Result<()> {
         self.0.flush()
     }
-}
-
-pub(super) fn is_timeout(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut)
 }

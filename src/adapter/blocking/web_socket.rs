@@ -1,5 +1,5 @@
 use super::Stream;
-use super::driver::Driver;
+use super::driver::{Driver, GiveUp};
 use crate::adapter::endpoint::Endpoint;
 use crate::adapter::{Error, Result};
 use crate::handshake::{Agreement, Response};
@@ -8,6 +8,8 @@ use std::time::Duration;
 use std::{fmt, io};
 
 /// An open connection.
+///
+/// After a send has failed, receiving still delivers what the peer had sent, and its Close.
 ///
 /// When it and all its senders are dropped while it is open, a Close with 1001 is sent, if the
 /// stream takes that without waiting.
@@ -42,18 +44,18 @@ impl<S: Stream> WebSocket<S> {
 
     /// The next message, or `None` after a closing handshake. Any other end is an error, once.
     pub fn recv(&mut self) -> Result<Option<Message<'static>>> {
-        self.recv_until(None)
+        self.recv_until(GiveUp::never())
     }
 
     /// Like [`recv`](Self::recv), but after `timeout` it fails with an I/O error of kind
     /// `TimedOut`, which harms nothing.
     pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Option<Message<'static>>> {
-        self.recv_until(Some(self.driver.with(|endpoint| endpoint.now + timeout)))
+        self.recv_until(GiveUp::at(self.driver.with(|endpoint| endpoint.now + timeout)))
     }
 
-    fn recv_until(&mut self, give_up: Option<Time>) -> Result<Option<Message<'static>>> {
+    fn recv_until(&mut self, mut give_up: GiveUp) -> Result<Option<Message<'static>>> {
         loop {
-            let event = self.driver.next_event(give_up)?;
+            let event = self.driver.next_event(&mut give_up)?;
             if let Some(outcome) = self.driver.with(|endpoint| endpoint.conclude(event)) {
                 return outcome;
             }
@@ -63,13 +65,20 @@ impl<S: Stream> WebSocket<S> {
     /// Like [`recv`](Self::recv), with pings, pongs and chunks too. The last event is
     /// [`Event::Closed`]. The only error is the timeout of an [`Untimed`](super::Untimed) stream.
     pub fn recv_event(&mut self) -> Result<Option<Event<'static>>> {
-        Ok(self.driver.next_event(None)?)
+        Ok(self.driver.next_event(&mut GiveUp::never())?)
     }
 
     /// Whether messages arrive in chunks. Only [`recv_event`](Self::recv_event) says where each
     /// message ends.
     pub fn set_streaming(&mut self, streaming: bool) {
         self.driver.with(|endpoint| endpoint.connection.set_streaming(streaming));
+    }
+
+    /// Runs `action` with the connection's timers stopped, for its [`Sender`]s too. Use it around
+    /// work that can keep this thread from receiving for long, so that the peer is not blamed for
+    /// that time. The peer's own timers run on.
+    pub fn without_timers<T>(&mut self, action: impl FnOnce() -> T) -> T {
+        self.driver.without_timers(action)
     }
 
     /// A way for another thread to send. It needs a stream that can be

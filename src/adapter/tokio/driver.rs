@@ -1,13 +1,14 @@
 //! The host's loop, as poll functions. All state is in the driver, so any future can be dropped.
 
 use super::Stream;
+use super::waiters::{Side, Waiters};
 use crate::adapter::Result;
 use crate::adapter::endpoint::{Endpoint, READ};
 use crate::engine::buffer::Buffer;
 use crate::{Connection, Event, Message, Output, SendError, SendQueue, Time, Transport};
 use bytes::{Buf, Bytes};
 use std::io::{self, ErrorKind, IoSlice};
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker, ready};
 use tokio::io::ReadBuf;
 use tokio::time::{Instant, Sleep};
@@ -16,6 +17,9 @@ use tokio::time::{Instant, Sleep};
 const BATCH: usize = 64 * 1024;
 /// From this size a payload is written from where it lies, if nothing is queued before it.
 const WRITE_ALONE: usize = 16 * 1024;
+/// The largest write to a stream that is not vectored. Such a stream is a layer above the socket,
+/// and some, as that of HTTP/2, take a write of any size at once and then show no progress.
+const LAYERED_WRITE: usize = 16 * 1024;
 
 pub(super) struct Driver<S: Stream> {
     pub stream: S,
@@ -25,11 +29,13 @@ pub(super) struct Driver<S: Stream> {
     sleep: Option<(Pin<Box<Sleep>>, Time)>,
     /// The stream has taken bytes since it was last flushed.
     unflushed: bool,
+    waiters: Waiters,
 }
 
 impl<S: Stream> Driver<S> {
     pub fn new(stream: S, endpoint: Endpoint) -> Self {
-        Self { stream, endpoint, origin: Instant::now(), sleep: None, unflushed: false }
+        let (origin, waiters) = (Instant::now(), Waiters::default());
+        Self { stream, endpoint, origin, sleep: None, unflushed: false, waiters }
     }
 
     /// The endpoint, with its time brought up to date.
@@ -38,28 +44,58 @@ impl<S: Stream> Driver<S> {
         &mut self.endpoint
     }
 
+    /// Polls for one side, without making the other side's task miss its wake-up.
+    #[inline]
+    fn poll_as<T>(
+        &mut self,
+        side: Side,
+        cx: &mut Context<'_>,
+        poll: impl FnOnce(&mut Self, &mut Context<'_>) -> Poll<T>,
+    ) -> Poll<T> {
+        let joint = self.waiters.joint_waker(side, cx.waker()).map(|waker| (waker, self.stage()));
+        let waker = joint.as_ref().map_or(cx.waker(), |(waker, _)| waker);
+        let outcome = poll(self, &mut Context::from_waker(waker));
+        if joint.is_some_and(|(_, before)| self.stage() != before) {
+            self.waiters.wake_all();
+        }
+        self.waiters.set(side, outcome.is_pending().then_some(cx.waker()));
+        outcome
+    }
+
+    /// What one side can bring about while the other is waiting for it, or relying on it.
+    fn stage(&self) -> [bool; 6] {
+        let it = &self.endpoint;
+        let (open, ended) = (it.connection.is_open(), it.closed.is_some());
+        [open, ended, it.is_lost(), it.is_stalled(), it.is_broken(), self.sleep.is_some()]
+    }
+
     #[inline(always)]
     pub fn poll_message(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Message<'static>>>> {
         match self.endpoint.next_whole() {
             Some(message) => Poll::Ready(Ok(Some(message))),
-            None => self.poll_any_message(cx),
+            None => self.poll_as(Side::Receiving, cx, Self::poll_any_message),
         }
     }
 
     fn poll_any_message(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Message<'static>>>> {
         loop {
-            let event = ready!(self.poll_event(cx));
+            let event = ready!(self.poll_any_event(cx));
             if let Some(outcome) = self.endpoint.conclude(event) {
                 return Poll::Ready(outcome);
             }
         }
     }
 
-    #[inline]
     pub fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<Option<Event<'static>>> {
+        self.poll_as(Side::Receiving, cx, Self::poll_any_event)
+    }
+
+    #[inline]
+    fn poll_any_event(&mut self, cx: &mut Context<'_>) -> Poll<Option<Event<'static>>> {
         loop {
             if let Some(event) = self.endpoint.next_event() {
-                if matches!(event, Event::Ping(_)) {
+                // A stalled stream is tried once for each read, not for each pong.
+                if matches!(event, Event::Ping(_)) && !self.endpoint.is_stalled() {
                     let _ = self.poll_write(cx);
                 }
                 return Poll::Ready(Some(event));
@@ -118,7 +154,10 @@ impl<S: Stream> Driver<S> {
 
     /// Ready once a tick has run.
     fn poll_timer(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let Some(deadline) = self.endpoint.connection.deadline() else { return Poll::Pending };
+        if self.endpoint.is_broken() {
+            self.timed();
+        }
+        let Some(deadline) = self.endpoint.deadline() else { return Poll::Pending };
         if deadline > self.endpoint.now {
             // One that is set too early is left alone: the tick does nothing, and it is set again.
             if self.sleep.as_ref().is_none_or(|&(_, set)| deadline < set) {
@@ -139,30 +178,43 @@ impl<S: Stream> Driver<S> {
         if self.endpoint.queue.is_empty() && !self.unflushed {
             return Poll::Ready(());
         }
-        if let Err(error) = ready!(self.poll_write_queue(cx)) {
-            self.endpoint.break_off(error);
-            self.unflushed = false;
+        let Poll::Ready(outcome) = self.poll_write_queue(cx) else {
+            self.endpoint.stalled();
+            return Poll::Pending;
+        };
+        self.unflushed = false;
+        match outcome {
+            Ok(()) if self.endpoint.is_stalled() => self.timed().flushed(),
+            Ok(()) => {}
+            Err(error) => self.endpoint.write_failed(error),
         }
         Poll::Ready(())
     }
 
     fn poll_write_queue(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while !self.endpoint.queue.is_empty() && !self.endpoint.is_broken() {
+        if self.endpoint.is_broken() {
+            return Poll::Ready(Ok(()));
+        }
+        while !self.endpoint.queue.is_empty() {
             let (queue, stream) = (&self.endpoint.queue, Pin::new(&mut self.stream));
-            let written = if queue.chunk().len() == queue.remaining() {
-                stream.poll_write(cx, queue.chunk())
+            let chunk = queue.chunk();
+            let written = if !stream.is_write_vectored() {
+                stream.poll_write(cx, &chunk[..chunk.len().min(LAYERED_WRITE)])
+            } else if chunk.len() == queue.remaining() {
+                stream.poll_write(cx, chunk)
             } else {
                 let mut slices = [IoSlice::new(&[]); 16];
                 let count = queue.chunks_vectored(&mut slices);
                 stream.poll_write_vectored(cx, &slices[..count])
             };
-            let len = match written? {
-                Poll::Ready(0) => return Poll::Ready(Err(ErrorKind::WriteZero.into())),
-                Poll::Ready(len) => len,
+            let len = match written {
+                Poll::Ready(Ok(0)) => return Poll::Ready(Err(ErrorKind::WriteZero.into())),
+                Poll::Ready(Err(error)) if error.kind() == ErrorKind::Interrupted => continue,
+                Poll::Ready(outcome) => outcome?,
                 Poll::Pending => 0,
             };
             // The time matters only to a backlog.
-            if len < queue.remaining() || self.endpoint.connection.is_backlogged() {
+            if len < queue.remaining() || self.endpoint.is_stalled() {
                 self.timed();
             }
             self.endpoint.wrote(len);
@@ -171,27 +223,28 @@ impl<S: Stream> Driver<S> {
             }
             self.unflushed = true;
         }
-        ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
-        self.unflushed = false;
-        Poll::Ready(Ok(()))
+        loop {
+            match ready!(Pin::new(&mut self.stream).poll_flush(cx)) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                outcome => return Poll::Ready(outcome),
+            }
+        }
     }
 
     pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result> {
-        loop {
-            let was_blocked = self.endpoint.connection.is_backlogged();
-            let flushed = self.poll_write(cx).is_ready();
-            if flushed && !self.endpoint.is_broken() {
-                return Poll::Ready(Ok(()));
+        self.poll_as(Side::Sending, cx, |this, cx| {
+            loop {
+                if this.poll_write(cx).is_ready() && !this.endpoint.is_broken() {
+                    return Poll::Ready(Ok(()));
+                }
+                this.endpoint.collect_ending();
+                if this.endpoint.is_broken() || this.endpoint.is_lost() {
+                    return Poll::Ready(Err(this.endpoint.failure()));
+                }
+                this.timed().await_stream();
+                ready!(this.poll_timer(cx));
             }
-            self.endpoint.collect_ending();
-            if self.endpoint.is_lost() {
-                return Poll::Ready(Err(self.endpoint.failure()));
-            }
-            if !was_blocked {
-                self.timed().begin_waiting();
-            }
-            ready!(self.poll_timer(cx));
-        }
+        })
     }
 
     /// Ready when the queue can take another message.
@@ -210,33 +263,38 @@ impl<S: Stream> Driver<S> {
         &mut self,
         command: impl FnOnce(&mut Connection, &mut Direct<'_, S>) -> Result<(), SendError>,
     ) -> Result {
+        self.endpoint.check_writable()?;
         let Self { stream, endpoint: Endpoint { connection, queue, .. }, unflushed, .. } = self;
         let outcome = command(connection, &mut Direct { stream, queue, unflushed });
         outcome.map_err(|error| {
             // The refusal may have queued a Close.
             self.timed();
             self.write_now();
+            self.waiters.wake_all();
             error.into()
         })
     }
 
     pub fn close(&mut self, code: crate::CloseCode, reason: &str) -> Result {
         let now = self.timed().now;
+        // A receive that waits has a new deadline.
+        self.waiters.wake_all();
         self.command(|connection, output| connection.close(code, reason, output, now))
     }
 
-    /// Writes what the stream takes at once. Only if nobody waits for it, whose waker would be lost.
+    /// Writes what the stream takes at once, even if the task has spent its budget. The stream may
+    /// forget the waker that it had.
     fn write_now(&mut self) {
-        if !self.endpoint.connection.is_backlogged() {
-            let _ = self.poll_write(&mut Context::from_waker(Waker::noop()));
-        }
+        let write =
+            tokio::task::coop::unconstrained(std::future::poll_fn(|cx| self.poll_write(cx)));
+        let _ = pin!(write).poll(&mut Context::from_waker(Waker::noop()));
     }
 }
 
 impl<S: Stream> Drop for Driver<S> {
     fn drop(&mut self) {
         self.endpoint.abandon();
-        let _ = self.poll_write(&mut Context::from_waker(Waker::noop()));
+        self.write_now();
     }
 }
 

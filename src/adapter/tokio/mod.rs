@@ -32,6 +32,7 @@
 mod driver;
 mod socket;
 mod split;
+mod waiters;
 mod web_socket;
 
 pub use socket::Socket;

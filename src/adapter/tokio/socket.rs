@@ -5,10 +5,13 @@ use crate::Config;
 use crate::handshake::ClientRequest;
 use std::fmt;
 use std::io::{self, IoSlice};
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::time::Instant;
 
 #[cfg(feature = "tls")]
 type TlsConfig = Option<std::sync::Arc<rustls::ClientConfig>>;
@@ -25,7 +28,8 @@ impl Socket {
         _tls: TlsConfig,
     ) -> io::Result<Self> {
         let connect = async {
-            let tcp = TcpStream::connect((request.host(), request.port())).await?;
+            let addresses = tokio::net::lookup_host((request.host(), request.port())).await?;
+            let tcp = connect_any(&Vec::from_iter(addresses), config.handshake_timeout()).await?;
             tcp.set_nodelay(true)?;
             match request.is_secure() {
                 false => Ok(Self(Box::new(tcp))),
@@ -37,6 +41,21 @@ impl Socket {
         };
         tokio::time::timeout(config.handshake_timeout(), connect).await?
     }
+}
+
+async fn connect_any(addresses: &[SocketAddr], timeout: Duration) -> io::Result<TcpStream> {
+    let start = Instant::now();
+    let mut failure = io::Error::new(io::ErrorKind::NotFound, "the host has no address");
+    for (tried, address) in addresses.iter().enumerate() {
+        // An address that never answers must leave time for the others.
+        let share = timeout.saturating_sub(start.elapsed()) / (addresses.len() - tried) as u32;
+        failure = match tokio::time::timeout(share, TcpStream::connect(address)).await {
+            Ok(Ok(tcp)) => return Ok(tcp),
+            Ok(Err(error)) => error,
+            Err(elapsed) => elapsed.into(),
+        };
+    }
+    Err(failure)
 }
 
 impl AsyncRead for Socket {
@@ -147,6 +166,18 @@ mod tls {
             self.poll(cx, |session, io| session.write(io, &[IoSlice::new(bytes)]))
         }
 
+        fn poll_write_vectored(
+            mut self: Pin<&mut Self>,
+            cx: &mut Context<'_>,
+            slices: &[IoSlice<'_>],
+        ) -> Poll<io::Result<usize>> {
+            self.poll(cx, |session, io| session.write(io, slices))
+        }
+
+        fn is_write_vectored(&self) -> bool {
+            true
+        }
+
         fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
             self.poll(cx, |session, io| session.flush(io))
         }
@@ -184,5 +215,22 @@ mod tls {
         fn flush(&mut self) -> io::Result<()> {
             Ok(())
         }
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn an_address_that_drops_every_syn_leaves_time_for_the_next() {
+        let listen = || std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let (deaf, good) = (listen(), listen());
+        let addresses = [&deaf, &good].map(|listener| listener.local_addr().unwrap());
+        // Linux drops a SYN while the listener's queue is full.
+        socket2::SockRef::from(&deaf).listen(0).unwrap();
+        let _queued = TcpStream::connect(addresses[0]).await.unwrap();
+        let tcp = connect_any(&addresses, Duration::from_secs(4)).await.unwrap();
+        assert_eq!(tcp.peer_addr().unwrap(), addresses[1]);
     }
 }

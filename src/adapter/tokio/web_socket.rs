@@ -9,6 +9,8 @@ use std::task::Context;
 
 /// An open connection. It is a `Stream` and a `Sink` of messages, and has plain methods too.
 ///
+/// After a send has failed, receiving still delivers what the peer had sent, and its Close.
+///
 /// Dropping it while open sends a Close with 1001, if the stream takes that without waiting.
 pub struct WebSocket<S: Stream>(pub(super) Driver<S>);
 

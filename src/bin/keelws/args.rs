@@ -44,6 +44,7 @@ Examples:
     #[command(after_help = "\
 Examples:
   echo hello | keelws connect ws://127.0.0.1:9001
+  echo slow | keelws connect ws://127.0.0.1:9001 --wait 2s
   keelws connect wss://localhost:9001/feed --ca ca.pem --header 'Authorization: Bearer 123'")]
     Connect(Connect),
 }
@@ -122,6 +123,9 @@ pub struct Connect {
     /// Trust these certificates (PEM) instead of the system's
     #[arg(long, value_name = "FILE")]
     pub ca: Option<PathBuf>,
+    /// Keep listening this long after the end of input
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = humantime::parse_duration)]
+    pub wait: Duration,
     /// Do not offer permessage-deflate
     #[arg(long)]
     pub no_compression: bool,

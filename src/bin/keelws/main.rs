@@ -4,6 +4,7 @@ mod args;
 mod connect;
 mod handlers;
 mod serve;
+mod signals;
 
 use args::{Cli, Command};
 use clap::Parser;

@@ -1,6 +1,7 @@
 //! Runs a server until a signal comes.
 
 use crate::args::Serve;
+use crate::signals::on_signal;
 use keelws::hub::{Handler, Result, Settings};
 use keelws::server::Server;
 use std::io::{ErrorKind, Write};
@@ -31,18 +32,4 @@ pub fn run(
     // A server whose standard output is closed should still serve.
     let _ = writeln!(std::io::stdout(), "listening on {scheme}://{}{path}", server.local_addr());
     Ok(server.run(handler)?)
-}
-
-/// SIGHUP is left alone, so that `nohup` works.
-#[cfg(unix)]
-fn on_signal(stop: impl Fn() + Send + 'static) -> Result {
-    use signal_hook::consts::{SIGINT, SIGTERM};
-    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
-    std::thread::spawn(move || signals.forever().for_each(|_| stop()));
-    Ok(())
-}
-
-#[cfg(not(unix))]
-fn on_signal(stop: impl Fn() + Send + 'static) -> Result {
-    Ok(ctrlc::set_handler(stop)?)
 }

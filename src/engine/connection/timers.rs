@@ -90,12 +90,6 @@ impl Connection {
         }
     }
 
-    #[cfg(any(feature = "blocking", feature = "tokio"))]
-    #[inline]
-    pub(crate) fn is_backlogged(&self) -> bool {
-        self.backlogged
-    }
-
     /// Says that the peer is alive by a sign that the engine cannot see, such as part of a TLS
     /// record. It restarts the heartbeat and the idle timeout.
     #[inline]

@@ -1,0 +1,149 @@
+//! A client's TLS on a blocking socket.
+//!
+//! The session works on memory, and is never locked while the socket blocks. So one thread can read
+//! while another writes. Each call blocks at most once, and fails with `Interrupted` if that was
+//! not enough, so that a peer that trickles bytes cannot keep the caller from its deadlines.
+
+use super::limit::{Limit, is_timeout};
+use crate::engine::buffer::Buffer;
+use crate::tls::Session;
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::net::TcpStream;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+/// The most that one call reads or encrypts.
+const STEP: usize = 64 * 1024;
+
+#[derive(Clone)]
+pub(super) struct Tls(Arc<Mutex<(Session, Ciphertext)>>);
+
+#[derive(Default)]
+struct Ciphertext {
+    incoming: VecDeque<u8>,
+    outgoing: Vec<u8>,
+    eof: bool,
+    /// The session has made all the plaintext that it can of what was fetched.
+    exhausted: bool,
+}
+
+impl Tls {
+    /// `left` says how much time remains for the whole handshake.
+    pub fn connect(
+        tcp: &mut TcpStream,
+        config: Option<Arc<rustls::ClientConfig>>,
+        host: &str,
+        left: impl Fn() -> Result<Duration, ErrorKind>,
+    ) -> io::Result<Self> {
+        let session = Session::client(config, host)?;
+        let tls = Self(Arc::new(Mutex::new((session, Ciphertext::default()))));
+        let (mut reading, mut writing) = (Limit::default(), Limit::default());
+        while tls.with(|session, _| session.is_handshaking()) {
+            let (step, most) = (tls.with(Session::handshake), left()?);
+            // This sends the next flight, or the alert.
+            let flushed = writing.before_write(tcp, most).and_then(|()| tls.flush(tcp));
+            match step {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                step => {
+                    step?;
+                    continue;
+                }
+            }
+            let waited = flushed.and_then(|()| reading.before_read(tcp, left()?));
+            match waited.and_then(|()| tls.fetch(tcp)) {
+                Err(error) if is_timeout(&error) || error.kind() == ErrorKind::Interrupted => {}
+                fetched => fetched?,
+            }
+        }
+        Ok(tls)
+    }
+
+    /// Whether the next read works on what was fetched before, and leaves the socket alone.
+    pub fn has_input(&self) -> bool {
+        self.with(|_, io| !io.exhausted)
+    }
+
+    pub fn read(&self, tcp: &TcpStream, buffer: &mut [u8]) -> io::Result<usize> {
+        if !self.has_input() {
+            self.fetch(tcp)?;
+        }
+        self.with(|session, io| {
+            let mut len = 0;
+            while len < buffer.len() {
+                match session.read(io, &mut buffer[len..]) {
+                    Ok(Some(more)) => len += more,
+                    Ok(None) => break,
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                        io.exhausted = true;
+                        return if len > 0 { Ok(len) } else { Err(ErrorKind::Interrupted.into()) };
+                    }
+                    Err(error) if len == 0 => return Err(error),
+                    // An error of the session stays, so the next read meets it again.
+                    Err(_) => break,
+                }
+            }
+            Ok(len)
+        })
+    }
+
+    pub fn write(&self, tcp: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
+        self.flush(tcp)?;
+        self.with(|session, io| session.write(io, &[IoSlice::new(&bytes[..bytes.len().min(STEP)])]))
+    }
+
+    pub fn flush(&self, mut tcp: &TcpStream) -> io::Result<()> {
+        let pending = self.with(|_, io| std::mem::take(&mut io.outgoing));
+        if pending.is_empty() {
+            return Ok(());
+        }
+        let written = tcp.write(&pending);
+        let rest = &pending[*written.as_ref().unwrap_or(&0)..];
+        if rest.is_empty() {
+            return Ok(());
+        }
+        self.with(|_, io| drop(io.outgoing.splice(..0, rest.iter().copied())));
+        Err(match written? {
+            0 => ErrorKind::WriteZero.into(),
+            _ => ErrorKind::Interrupted.into(),
+        })
+    }
+
+    pub fn close(&self, tcp: &TcpStream) -> io::Result<()> {
+        self.with(Session::close).and_then(|()| self.flush(tcp))
+    }
+
+    fn fetch(&self, mut tcp: &TcpStream) -> io::Result<()> {
+        let mut bytes = Buffer::default();
+        let eof = bytes.fill(STEP, |space| tcp.read(space))? == 0;
+        self.with(|_, io| {
+            io.incoming.extend(&*bytes);
+            (io.eof, io.exhausted) = (eof, false);
+        });
+        Ok(())
+    }
+
+    fn with<T>(&self, action: impl FnOnce(&mut Session, &mut Ciphertext) -> T) -> T {
+        let (session, io) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        action(session, io)
+    }
+}
+
+impl Read for Ciphertext {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.incoming.is_empty() && !self.eof {
+            return Err(ErrorKind::WouldBlock.into());
+        }
+        self.incoming.read(buffer)
+    }
+}
+
+impl Write for Ciphertext {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.outgoing.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
