@@ -7,10 +7,14 @@ mod close_code;
 mod header;
 mod kernels;
 mod mask;
+#[cfg(target_arch = "x86_64")]
+mod text_avx2;
+#[cfg(target_arch = "x86_64")]
+mod text_avx512;
+#[cfg(target_arch = "x86_64")]
+mod text_tables;
 mod utf8;
 mod violation;
-#[cfg(target_arch = "x86_64")]
-mod wide_text;
 
 pub use mask::apply_mask;
 pub use utf8::valid_utf8_prefix;

@@ -29,7 +29,7 @@ pub fn valid_utf8_prefix(bytes: &[u8]) -> Option<usize> {
 #[inline]
 fn is_utf8(bytes: &[u8]) -> bool {
     #[cfg(target_arch = "x86_64")]
-    if let Some(verdict) = super::wide_text::validate(bytes) {
+    if let Some(verdict) = super::text_avx512::validate(bytes) {
         return verdict;
     }
     simdutf8::basic::from_utf8(bytes).is_ok()
@@ -48,7 +48,9 @@ pub(crate) fn unmask_text(bytes: &mut [u8], key: MaskKey) -> bool {
 #[inline(never)]
 fn unmask_any_text(bytes: &mut [u8], key: MaskKey) -> bool {
     #[cfg(target_arch = "x86_64")]
-    if let Some(verdict) = super::wide_text::unmask(bytes, key) {
+    if let Some(verdict) =
+        super::text_avx512::unmask(bytes, key).or_else(|| super::text_avx2::unmask(bytes, key))
+    {
         return verdict;
     }
     unmask_in_blocks(bytes, key)
@@ -74,6 +76,51 @@ mod tests {
         0xf0, 0xf4, 0xf5, 0xff,
     ];
 
+    /// `None` from a kernel that this CPU cannot run, or that does not take such a text.
+    type Kernel = fn(&mut [u8], MaskKey) -> Option<bool>;
+
+    const KERNELS: &[Kernel] = &[
+        |bytes, key| Some(unmask_text(bytes, key)),
+        |bytes, key| Some(unmask_in_blocks(bytes, key)),
+        #[cfg(target_arch = "x86_64")]
+        super::super::text_avx2::unmask,
+        #[cfg(target_arch = "x86_64")]
+        super::super::text_avx512::unmask,
+    ];
+
+    #[test]
+    fn every_kernel_judges_a_character_that_is_whole_cut_or_spoiled_at_every_place() {
+        let (mut arena, key) = ([0; 512], MaskKey::new([0x37, 0xfa, 0xa1, 0x3d]));
+        let samples: [&[u8]; 7] = [
+            b"\xc3\xa9",
+            b"\xf0\x9f\x8c\x8d",
+            b"\xc3",
+            b"\xe4\xb8",
+            b"\xf0\x9f\x8c",
+            b"\x80",
+            b"\xed\xa0\x80",
+        ];
+        for (len, start) in [129, 160, 161, 323]
+            .into_iter()
+            .flat_map(|len| [0, 1, 3, 17, 31].map(|start| (len, start)))
+        {
+            for (sample, at) in
+                samples.iter().flat_map(|it| (0..=len - it.len()).map(move |at| (it, at)))
+            {
+                let mut text = vec![b'a'; len];
+                text[at..][..sample.len()].copy_from_slice(sample);
+                let expected = str::from_utf8(&text).is_ok();
+                for kernel in KERNELS {
+                    let place = &mut arena[start..][..len];
+                    place.copy_from_slice(&text);
+                    key.apply(place);
+                    let Some(verdict) = kernel(place, key) else { continue };
+                    assert!(verdict == expected && (!expected || *place == text), "{text:x?}");
+                }
+            }
+        }
+    }
+
     #[test]
     fn unmasking_text_agrees_with_core_at_every_length_alignment_and_place_of_a_fault() {
         let (mut random, key) =
@@ -95,12 +142,13 @@ mod tests {
             }
             let expected = str::from_utf8(&text).is_ok();
             assert_eq!(is_utf8(&text), expected, "{text:x?}");
-            for unmask in [unmask_text, unmask_in_blocks] {
+            for kernel in KERNELS {
                 let place = &mut arena[round % 64..][..len + 1];
                 place[len] = 0x80;
                 place[..len].copy_from_slice(&text);
                 key.apply(&mut place[..len]);
-                assert_eq!(unmask(&mut place[..len], key), expected, "{text:x?}");
+                let Some(verdict) = kernel(&mut place[..len], key) else { continue };
+                assert_eq!(verdict, expected, "{text:x?}");
                 assert!(place[len] == 0x80 && (!expected || place[..len] == text));
             }
         }
@@ -109,10 +157,13 @@ mod tests {
     #[test]
     fn every_pair_of_bytes_is_judged_as_core_does_across_a_block_boundary() {
         for (pair, tail) in (0..=u16::MAX).flat_map(|pair| (0..3).map(move |tail| (pair, tail))) {
-            let mut bytes = [b'a'; 70];
+            let mut bytes = [b'a'; 130];
             bytes[63..65].copy_from_slice(&pair.to_be_bytes());
             bytes[65..65 + tail].fill(0x80);
-            assert_eq!(is_utf8(&bytes), str::from_utf8(&bytes).is_ok(), "{pair:x} and {tail}");
+            let (expected, key) = (str::from_utf8(&bytes).is_ok(), MaskKey::new([1, 2, 3, 4]));
+            assert_eq!(is_utf8(&bytes), expected, "{pair:x} and {tail}");
+            key.apply(&mut bytes);
+            assert_eq!(unmask_text(&mut bytes, key), expected, "{pair:x} and {tail}");
         }
     }
 

@@ -1,11 +1,9 @@
 //! Unmasks and validates text in one pass with AVX-512, for which simdutf8 has no kernel.
-//!
-//! The method is Keiser and Lemire's ("Validating UTF-8 in less than one instruction per byte",
-//! 2021). Three nibbles of each pair of bytes are looked up, and a fault is a bit set in all three.
 #![allow(unsafe_code)]
 
 use super::MaskKey;
 use super::kernels::x86::has_avx512;
+use super::text_tables::{faults_by_nibble, last_allowed};
 use core::arch::x86_64::*;
 
 const WIDTH: usize = 64;
@@ -37,48 +35,17 @@ pub(super) fn unmask(bytes: &mut [u8], key: MaskKey) -> Option<bool> {
     Some(verdict)
 }
 
-/// The nibbles from `low` to `high`, as a set.
-const fn nibbles(low: u8, high: u8) -> u16 {
-    (u16::MAX << low) & (u16::MAX >> (15 - high))
+const fn vector(bytes: [u8; WIDTH]) -> __m512i {
+    // SAFETY: any 64 bytes are a vector.
+    unsafe { core::mem::transmute(bytes) }
 }
-
-const ANY: u16 = nibbles(0, 0xf);
-const FOLLOWER: u16 = nibbles(8, 0xb);
-
-/// Each bit's set of pairs: the first byte's high and low nibble, and the second's high one.
-const FAULTS: [[u16; 3]; 8] = [
-    // A leading byte with no follower, and a follower after ASCII.
-    [nibbles(0xc, 0xf), ANY, !FOLLOWER],
-    [nibbles(0, 7), ANY, FOLLOWER],
-    // Overlong forms of two and three bytes, and surrogates.
-    [nibbles(0xc, 0xc), nibbles(0, 1), FOLLOWER],
-    [nibbles(0xe, 0xe), nibbles(0, 0), nibbles(8, 9)],
-    [nibbles(0xe, 0xe), nibbles(0xd, 0xd), nibbles(0xa, 0xb)],
-    // Four bytes that are overlong, or above U+10FFFF.
-    [nibbles(0xf, 0xf), nibbles(0, 0) | nibbles(5, 0xf), nibbles(8, 8)],
-    [nibbles(0xf, 0xf), nibbles(4, 0xf), nibbles(9, 0xb)],
-    // Two followers, which must be so exactly where a long character calls for it.
-    [FOLLOWER, ANY, FOLLOWER],
-];
 
 /// Repeated four times, so that the two bits above a nibble need not be cleared.
 const fn table(column: usize) -> __m512i {
-    let (mut table, mut at) = ([0u8; WIDTH], 0);
-    while at < WIDTH * 8 {
-        table[at / 8] |= ((FAULTS[at % 8][column] >> (at / 8 % 16) & 1) as u8) << (at % 8);
-        at += 1;
-    }
-    // SAFETY: any 64 bytes are a vector.
-    unsafe { core::mem::transmute(table) }
+    vector(faults_by_nibble(column))
 }
 
-/// A larger byte in a text's last block leads a character that does not fit.
-const LAST_ALLOWED: __m512i = {
-    let mut bytes = [0xff_u8; WIDTH];
-    [bytes[WIDTH - 3], bytes[WIDTH - 2], bytes[WIDTH - 1]] = [0xef, 0xdf, 0xbf];
-    // SAFETY: any 64 bytes are a vector.
-    unsafe { core::mem::transmute(bytes) }
-};
+const LAST_ALLOWED: __m512i = vector(last_allowed());
 
 /// Not zero if `block` is faulty behind `previous`.
 #[inline]
