@@ -66,5 +66,9 @@ fn main() {
             }
         }
     }
+    for bits in 0..7 {
+        save("deflate", &[&[bits, 0, 0], request.as_bytes()].concat());
+        save("deflate", &[&[bits | 8, 3, 200], &wire::noise(100 << (bits % 4))[..]].concat());
+    }
     (1..20).for_each(|len| save("pair", &wire::noise(len * 20)));
 }

@@ -3,6 +3,7 @@
 mod closing;
 mod compression;
 mod direct;
+mod encoder;
 mod framing;
 mod handshake;
 mod http;

@@ -1,6 +1,7 @@
 //! Compressing messages (RFC 7692 section 7.2.1).
 
-use super::TAIL;
+use super::encoder::Encoder;
+use super::{NO_LEVEL, TAIL};
 use crate::engine::buffer::Buffer;
 use std::cell::RefCell;
 use std::vec::Vec;
@@ -8,10 +9,13 @@ use zlib_rs::{Deflate, DeflateFlush};
 
 /// How many compressors with different settings a thread keeps.
 const SHARED: usize = 8;
+/// For context takeover, which our own encoder does not do.
+const USUAL_LEVEL: u8 = 3;
 
 std::thread_local! {
     /// The most recently used one is last.
     static COMPRESSORS: RefCell<Vec<Compressor>> = const { RefCell::new(Vec::new()) };
+    static ENCODER: RefCell<Encoder> = RefCell::default();
 }
 
 pub(crate) struct Compressor {
@@ -22,6 +26,7 @@ pub(crate) struct Compressor {
 
 impl Compressor {
     pub fn new(level: u8, window_bits: u8) -> Self {
+        let level = if level == NO_LEVEL { USUAL_LEVEL } else { level };
         Self { stream: Deflate::new(level.into(), false, window_bits), level, window_bits }
     }
 
@@ -30,6 +35,13 @@ impl Compressor {
     /// Each piece ends on a byte boundary between blocks, so pieces that were compressed apart
     /// still make one stream.
     pub fn compress_shared(level: u8, window_bits: u8, piece: &[u8], last: bool) -> Buffer {
+        if level == NO_LEVEL {
+            return frame_payload(piece, last, || {
+                let encode = |encoder: &mut Encoder| encoder.encode(piece, window_bits);
+                let shared = ENCODER.try_with(|encoder| encode(&mut encoder.borrow_mut()));
+                shared.unwrap_or_else(|_| encode(&mut Encoder::default()))
+            });
+        }
         let kept = COMPRESSORS.try_with(|kept| {
             let mut kept = kept.borrow_mut();
             let fits = |it: &Self| (it.level, it.window_bits) == (level, window_bits);
@@ -62,11 +74,11 @@ impl Compressor {
     }
 
     /// The payload of the frame that carries `piece`.
-    pub fn compress(&mut self, mut piece: &[u8], last: bool) -> Buffer {
-        if piece.is_empty() {
-            // Section 7.2.3.6. zlib would write nothing for a second flush in a row.
-            return Buffer::copy_of(if last { &[0x00] } else { &[] });
-        }
+    pub fn compress(&mut self, piece: &[u8], last: bool) -> Buffer {
+        frame_payload(piece, last, || self.flush_through(piece))
+    }
+
+    fn flush_through(&mut self, mut piece: &[u8]) -> Buffer {
         let mut out = Buffer::with_capacity(piece.len() / 2 + 64);
         loop {
             let (read, written) = (self.stream.total_in(), self.stream.total_out());
@@ -82,10 +94,20 @@ impl Compressor {
             }
             out.reserve(64);
         }
-        if last {
-            debug_assert!(out.ends_with(&TAIL));
-            out.truncate(out.len() - TAIL.len());
-        }
         out
     }
+}
+
+/// `blocks` compresses `piece`, and ends with an empty stored block.
+fn frame_payload(piece: &[u8], last: bool, blocks: impl FnOnce() -> Buffer) -> Buffer {
+    if piece.is_empty() {
+        // Section 7.2.3.6. zlib would write nothing for a second flush in a row.
+        return Buffer::copy_of(if last { &[0x00] } else { &[] });
+    }
+    let mut out = blocks();
+    if last {
+        debug_assert!(out.ends_with(&TAIL));
+        out.truncate(out.len() - TAIL.len());
+    }
+    out
 }

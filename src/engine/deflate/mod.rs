@@ -1,7 +1,12 @@
 //! permessage-deflate (RFC 7692).
+//!
+//! [`negotiation`] settles the parameters. Our messages go through the [`compressor`], which is
+//! zlib or the [`encoder`]. The peer's go through the thread's [`inflater`], to which the
+//! connection brings its [`history`] and its [`debt`].
 
 mod compressor;
 mod debt;
+mod encoder;
 mod history;
 mod inflater;
 mod negotiation;
@@ -15,6 +20,9 @@ pub(crate) use negotiation::Params;
 /// The end of an empty stored block, which ends every message and is left off the wire
 /// (section 7.2.1).
 const TAIL: [u8; 4] = [0x00, 0x00, 0xff, 0xff];
+
+/// Stands for the level while none is set, which leaves the choice of encoder to us.
+const NO_LEVEL: u8 = 0;
 
 /// How to negotiate and use permessage-deflate. Turn it on with
 /// [`Config::with_compression`](crate::Config::with_compression).
@@ -36,7 +44,7 @@ impl Compression {
     /// The defaults, which each method states.
     pub const fn new() -> Self {
         Self {
-            level: 3,
+            level: NO_LEVEL,
             threshold: 128,
             context_takeover: false,
             peer_context_takeover: true,
@@ -45,8 +53,12 @@ impl Compression {
         }
     }
 
-    /// The effort, from 1 (fastest) to 9 (smallest); other values are brought into that range.
-    /// The default is 3.
+    /// Compresses with zlib at this level, from 1 (fastest) to 9 (smallest); other values are
+    /// brought into that range.
+    ///
+    /// By default a message that refers to no earlier one goes through this crate's own encoder,
+    /// which is a few percent larger than level 3 in half the time or less. With
+    /// [context takeover](Self::with_context_takeover) the default is level 3.
     pub fn with_level(self, level: u8) -> Self {
         Self { level: level.clamp(1, 9), ..self }
     }
