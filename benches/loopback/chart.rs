@@ -1,21 +1,21 @@
 //! The results as an SVG, with a panel for each workload.
 
-type Results<'a> = [(&'a str, Vec<(&'a str, f64)>)];
+/// A workload's name, and each library's ratio to the floor.
+pub type Panel = (String, Vec<(&'static str, f64)>);
 
 const WIDTH: usize = 400;
 const HEIGHT: usize = 128;
 const LABEL: usize = 112;
 const BAR: f64 = 235.0;
 
-pub fn draw(results: &Results<'_>) -> String {
+pub fn draw(results: &[Panel]) -> String {
     let (width, height) = (2 * WIDTH + 10, 40 + HEIGHT * results.len().div_ceil(2));
     let mut svg = format!(
         "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 {width} {height}' font-family='sans-serif' font-size='12'>\n\
         <rect width='100%' height='100%' fill='white'/>\n\
         <text x='10' y='22' font-size='14'>Server CPU per message, as a multiple of a raw epoll loop (dashed). Less is better.</text>\n"
     );
-    for (number, (workload, servers)) in results.iter().enumerate() {
-        let bars = &servers[..servers.len() - 1];
+    for (number, (workload, bars)) in results.iter().enumerate() {
         let scale = BAR / bars.iter().fold(1.0, |most, bar| bar.1.max(most));
         svg += &format!(
             "<g transform='translate({} {})'>\n",

@@ -4,20 +4,19 @@ use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, BufReader, BufWriter, ReadBuf};
-use tokio::net::TcpStream;
 
 pub const CORK: usize = 128 << 10;
 
 /// Gathers writes until a read has to wait.
-pub struct Corked(BufWriter<BufReader<TcpStream>>);
+pub struct Corked<S>(BufWriter<BufReader<S>>);
 
-impl Corked {
-    pub fn new(stream: TcpStream) -> Self {
+impl<S: AsyncRead + AsyncWrite> Corked<S> {
+    pub fn new(stream: S) -> Self {
         Self(BufWriter::with_capacity(CORK, BufReader::with_capacity(CORK, stream)))
     }
 }
 
-impl AsyncRead for Corked {
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Corked<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context,
@@ -31,7 +30,7 @@ impl AsyncRead for Corked {
     }
 }
 
-impl AsyncWrite for Corked {
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Corked<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context,

@@ -1,19 +1,24 @@
 //! The servers that run on tokio. Each writes only when no more input is ready.
 
 use crate::corked::{CORK, Corked};
-use crate::workloads::Traffic;
+use crate::traffic::{self, Traffic};
+use crate::workloads::Layer;
 use futures_util::{FutureExt, SinkExt, StreamExt};
 use keelws::hub::Result;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::net::TcpListener;
+use tokio::sync::broadcast;
 use tokio::task::{spawn, unconstrained};
+use tungstenite::handshake::server::Request;
 use tungstenite::protocol::WebSocketConfig;
 
-pub const PEERS: [&str; 4] = ["tungstenite", "fastwebsockets", "tokio-websockets", "sockudo-ws"];
+trait Transport: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 
-trait Transport: AsyncRead + AsyncWrite + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Transport for T {}
 
-impl<T: AsyncRead + AsyncWrite + Unpin> Transport for T {}
+/// For each room, its messages with the numbers of their senders.
+type Rooms = Arc<[broadcast::Sender<(usize, tungstenite::Message)>]>;
 
 macro_rules! echo_in_batches {
     ($socket:expr) => {{
@@ -34,27 +39,63 @@ macro_rules! echo_in_batches {
     }};
 }
 
-pub async fn serve(name: &str, listener: std::net::TcpListener, traffic: Traffic) -> Result {
+pub async fn serve(name: &str, listener: std::net::TcpListener, traffic: &Traffic) -> Result {
     listener.set_nonblocking(true)?;
-    let (listener, config) = (TcpListener::from_std(listener)?, keelws::Config::new());
-    let corks = traffic.messages > 1;
-    loop {
+    let listener = TcpListener::from_std(listener)?;
+    let tls = traffic.tls().map(tokio_rustls::TlsAcceptor::from);
+    let rooms = traffic.has_rooms.then(|| (0..100).map(|_| broadcast::Sender::new(256)).collect());
+    let library = Arc::new(Library {
+        name: name.into(),
+        config: traffic.config(),
+        len: traffic.len,
+        corks: traffic.messages > 1,
+        compresses: traffic.layer == Layer::Deflate,
+    });
+    // By itself, rustls reads 4 KiB at a time. A buffer of one byte is always bypassed.
+    let read_ahead = if traffic.len > 4096 { (traffic.len + 1024).min(CORK) } else { 1 };
+    for number in 0.. {
         let stream = listener.accept().await?.0;
         stream.set_nodelay(true)?;
-        match name {
-            "keelws-tokio" => spawn(keelws_tokio(stream, config.clone())),
-            "tungstenite" => spawn(tungstenite(stream, traffic.len)),
+        if let Some(rooms) = &rooms {
+            spawn(tungstenite_member(stream, number, Rooms::clone(rooms)));
+        } else if let Some(tls) = &tls {
+            let handshake = tls.accept(BufReader::with_capacity(read_ahead, stream));
+            let library = library.clone();
+            spawn(async move { handshake.await.map(|stream| library.spawn_echo(stream)) });
+        } else {
+            library.spawn_echo(stream);
+        }
+    }
+    Ok(())
+}
+
+struct Library {
+    name: String,
+    config: keelws::Config,
+    len: usize,
+    corks: bool,
+    compresses: bool,
+}
+
+impl Library {
+    /// Each has a task of its own type, so that none pays for the size of another's.
+    fn spawn_echo(&self, stream: impl Transport) {
+        let Self { corks, compresses, .. } = *self;
+        match &*self.name {
+            "keelws-tokio" => spawn(keelws_tokio(stream, self.config.clone())),
+            "tungstenite" => spawn(tungstenite(stream, self.len)),
             "tokio-websockets" if corks => spawn(tokio_websockets(Corked::new(stream))),
             "tokio-websockets" => spawn(tokio_websockets(stream)),
             "fastwebsockets" if corks => spawn(unconstrained(fastwebsockets(Corked::new(stream)))),
             "fastwebsockets" => spawn(unconstrained(fastwebsockets(stream))),
+            "sockudo-ws" if compresses => spawn(sockudo_compressing(stream)),
             "sockudo-ws" => spawn(sockudo(stream)),
-            _ => panic!("no server is named {name}"),
+            name => panic!("no server is named {name}"),
         };
     }
 }
 
-async fn keelws_tokio(stream: TcpStream, config: keelws::Config) -> Result {
+async fn keelws_tokio(stream: impl Transport, config: keelws::Config) -> Result {
     let mut socket = Box::pin(keelws::adapter::tokio::accept(stream, &config)).await?;
     while let Some(message) = socket.recv().await? {
         socket.feed(message).await?;
@@ -63,11 +104,39 @@ async fn keelws_tokio(stream: TcpStream, config: keelws::Config) -> Result {
 }
 
 /// It zeroes its buffer before each read, so that is no larger than it need be.
-async fn tungstenite(stream: TcpStream, len: usize) -> Result {
+async fn tungstenite(stream: impl Transport, len: usize) -> Result {
     let config = WebSocketConfig::default().read_buffer_size((len + 1024).min(128 << 10));
     echo_in_batches!(
         Box::pin(tokio_tungstenite::accept_async_with_config(stream, Some(config))).await?
     )
+}
+
+/// None of the peers has rooms, so this one gets the usual channel. It writes when that is empty.
+async fn tungstenite_member(stream: impl Transport, number: usize, rooms: Rooms) -> Result {
+    let mut room = None;
+    #[allow(clippy::result_large_err, reason = "tungstenite names the type")]
+    let join = |request: &Request, response| {
+        room = traffic::room(request.uri().path()).map(|at| (&rooms[at], rooms[at].subscribe()));
+        Ok(response)
+    };
+    let config = Some(WebSocketConfig::default().read_buffer_size(4096));
+    let mut socket = tokio_tungstenite::accept_hdr_async_with_config(stream, join, config).await?;
+    let Some((sender, mut receiver)) = room else { echo_in_batches!(socket) };
+    loop {
+        tokio::select! {
+            message = socket.next() => match message.transpose()? {
+                Some(message) => drop(sender.send((number, message))),
+                None => return Ok(()),
+            },
+            first = receiver.recv() => {
+                let rest = std::iter::from_fn(|| receiver.try_recv().ok());
+                for (_, message) in [first?].into_iter().chain(rest).filter(|it| it.0 != number) {
+                    socket.feed(message).await?;
+                }
+                socket.flush().await?;
+            }
+        }
+    }
 }
 
 async fn tokio_websockets(stream: impl Transport) -> Result {
@@ -77,15 +146,29 @@ async fn tokio_websockets(stream: impl Transport) -> Result {
     )
 }
 
-async fn sockudo(stream: TcpStream) -> Result {
+async fn sockudo(stream: impl Transport) -> Result {
     let config = sockudo_ws::Config::builder().write_buffer_size(CORK).build();
-    echo_in_batches!(sockudo_ws::WebSocketStream::server(upgraded(stream).await?, config))
+    echo_in_batches!(sockudo_ws::WebSocketStream::server(upgraded(stream, None).await?, config))
+}
+
+/// It is set as we are by default: it keeps no history of its own, and lets the client keep one.
+async fn sockudo_compressing(stream: impl Transport) -> Result {
+    let config = sockudo_ws::Config::builder().write_buffer_size(CORK).build();
+    let deflate = sockudo_ws::deflate::DeflateConfig {
+        server_no_context_takeover: true,
+        compression_level: 3,
+        ..Default::default()
+    };
+    let stream = upgraded(stream, Some("permessage-deflate; server_no_context_takeover")).await?;
+    echo_in_batches!(sockudo_ws::CompressedWebSocketStream::server(stream, config, deflate))
 }
 
 async fn fastwebsockets(stream: impl Transport) -> Result {
     use fastwebsockets::{FragmentCollector, OpCode, Role, WebSocket};
-    let mut socket =
-        FragmentCollector::new(WebSocket::after_handshake(upgraded(stream).await?, Role::Server));
+    let mut socket = FragmentCollector::new(WebSocket::after_handshake(
+        upgraded(stream, None).await?,
+        Role::Server,
+    ));
     while let frame = socket.read_frame().await?
         && frame.opcode != OpCode::Close
     {
@@ -95,11 +178,11 @@ async fn fastwebsockets(stream: impl Transport) -> Result {
 }
 
 /// The handshake, for the peers that leave it to an HTTP stack.
-async fn upgraded<T: Transport>(mut stream: T) -> Result<T> {
+async fn upgraded<T: Transport>(mut stream: T, extensions: Option<&str>) -> Result<T> {
     let mut head = Vec::with_capacity(512);
     while !head.ends_with(b"\r\n\r\n") && stream.read_buf(&mut head).await? > 0 {}
     let key = sockudo_ws::handshake::parse_request(&head)?.ok_or("no request")?.0.key;
     let accept = sockudo_ws::handshake::generate_accept_key(key);
-    stream.write_all(&sockudo_ws::handshake::build_response(&accept, None, None)).await?;
+    stream.write_all(&sockudo_ws::handshake::build_response(&accept, None, extensions)).await?;
     Ok(stream)
 }

@@ -1,32 +1,62 @@
 //! A server's process, and what the kernel knows about it.
 #![allow(unsafe_code)]
 
-use crate::workloads::Workload;
+use crate::certificates::Certificates;
+use crate::traffic::Traffic;
+use crate::workloads::{Layer, Workload};
+use rustls::crypto::aws_lc_rs;
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+
+pub const FLOOR: &str = "floor";
+
+/// Starts servers, all with one certificate.
+pub struct Rig {
+    certificates: Certificates,
+    trust: Arc<rustls::ClientConfig>,
+}
+
+impl Rig {
+    pub fn new() -> Self {
+        let certificates = Certificates::new();
+        let mut provider = aws_lc_rs::default_provider();
+        provider.cipher_suites = vec![aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256];
+        let ca = certificates.path("ca.pem");
+        let trust = keelws::tls::client_config(Some(&ca), Some(provider.into())).unwrap();
+        let mut trust = Arc::unwrap_or_clone(trust);
+        trust.resumption = rustls::client::Resumption::disabled();
+        Self { certificates, trust: trust.into() }
+    }
+
+    pub fn start(&self, name: &'static str, workload: &Workload) -> Server {
+        let mut command = Command::new(std::env::current_exe().unwrap());
+        let traffic = Traffic::arguments(workload, &self.certificates.path(""));
+        command.args(["--serve", name]).args(traffic).stdout(Stdio::piped());
+        pin(0);
+        let mut child = command.spawn().unwrap();
+        pin(1);
+        let address = BufReader::new(child.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let layer = if name == FLOOR { Layer::Plain } else { workload.layer };
+        let trust = (layer == Layer::Tls).then(|| self.trust.clone());
+        Server { name, address: address.parse().unwrap(), layer, trust, child }
+    }
+}
 
 /// Killed when dropped.
 pub struct Server {
-    pub name: &'static str,
+    name: &'static str,
     pub address: SocketAddr,
+    pub layer: Layer,
+    /// What its clients need, if it speaks TLS.
+    pub trust: Option<Arc<rustls::ClientConfig>>,
     child: Child,
 }
 
 impl Server {
-    pub fn start(name: &'static str, workload: &Workload) -> Self {
-        pin(0);
-        let mut command = Command::new(std::env::current_exe().unwrap());
-        let traffic = [
-            workload.relay.to_string(),
-            workload.request.len().to_string(),
-            workload.messages.to_string(),
-        ];
-        let mut child =
-            command.args(["--serve", name]).args(traffic).stdout(Stdio::piped()).spawn().unwrap();
-        pin(1);
-        let address = BufReader::new(child.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-        Self { name, address: address.parse().unwrap(), child }
+    pub fn is_floor(&self) -> bool {
+        self.name == FLOOR
     }
 
     /// In user space and in the kernel.
@@ -64,4 +94,11 @@ fn pin(core: usize) {
         libc::sched_setaffinity(0, size_of::<libc::cpu_set_t>(), &set)
     };
     assert_eq!(outcome, 0, "this benchmark needs cores 0 and 1");
+}
+
+/// From now on, any other thread that wakes on this core displaces this one.
+pub fn yield_to_all() {
+    // SAFETY: the parameters are integers, and the call reads one set of them.
+    let outcome = unsafe { libc::sched_setscheduler(0, libc::SCHED_IDLE, &std::mem::zeroed()) };
+    assert_eq!(outcome, 0);
 }

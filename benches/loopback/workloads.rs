@@ -1,76 +1,185 @@
 //! What the clients send in each round trip, and what must come back.
 
-use crate::wire;
+use crate::{deflate, wire};
+use Payload::{Binary, Json, Text};
 
 pub struct Workload {
-    pub name: &'static str,
+    pub name: String,
+    /// The words for it in the table.
+    pub about: &'static str,
+    pub job: Job,
+    pub layer: Layer,
     pub connections: usize,
-    pub messages: usize,
+    /// The first byte and the payload of each message in a request.
+    pub messages: Vec<(u8, Vec<u8>)>,
+    /// The frames that a client sends.
     pub request: Vec<u8>,
-    pub reply: Vec<u8>,
     /// This much of the next request goes with each, so that every read ends inside a frame.
     pub overhang: usize,
-    /// The first connection sends, and all others receive.
-    pub relay: bool,
 }
 
-/// What a server is told of a workload, so that it can take its best settings for it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Job {
+    Echo,
+    /// The first `senders` of each room send, and all other members receive.
+    Broadcast {
+        members: usize,
+        senders: usize,
+    },
+    /// Connect, upgrade and reset.
+    Churn,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Layer {
+    Plain,
+    Tls,
+    Deflate,
+}
+
 #[derive(Clone, Copy)]
-pub struct Traffic {
-    pub relay: bool,
-    /// The bytes and the messages of one request.
-    pub len: usize,
-    pub messages: usize,
+pub enum Payload {
+    Binary,
+    /// Three quarters of its bytes belong to multi-byte characters.
+    Text,
+    Json,
 }
 
-/// Whether it is text, its length, and its number of fragments.
-type Shape = (bool, usize, usize);
+/// A message's kind, its length, and its number of fragments.
+type Shape = (Payload, usize, usize);
 
-pub fn workload(name: &'static str, connections: usize, shapes: &[Shape]) -> Workload {
-    let (mut request, mut reply) = (Vec::new(), Vec::new());
-    for &(text, len, fragments) in shapes {
-        let mut payload =
-            if text { "é世🌍abc".repeat(len / 12).into() } else { wire::noise(len) };
-        payload.resize(len, b'.');
-        let opcode = if text { 1 } else { 2 };
-        request.extend(wire::fragmented(opcode, &payload, fragments, true));
-        reply.extend(wire::plain(0x80 | opcode, &payload));
+impl Workload {
+    pub fn echo(name: &str, about: &'static str, connections: usize, shapes: &[Shape]) -> Self {
+        let (mut messages, mut request) = (Vec::new(), Vec::new());
+        let mut random = fastrand::Rng::with_seed(1);
+        for &(kind, len, fragments) in shapes {
+            let (opcode, mut payload) = match kind {
+                Binary => (2, wire::noise(len)),
+                Text => (1, "é世🌍abc".repeat(len / 12).into()),
+                Json => (1, json(&mut random, len)),
+            };
+            payload.resize(len, b'.');
+            request.extend(wire::fragmented(opcode, &payload, fragments, true));
+            messages.push((0x80 | opcode, payload));
+        }
+        let (name, job, layer) = (name.into(), Job::Echo, Layer::Plain);
+        Self { name, about, job, layer, connections, messages, request, overhang: 0 }
     }
-    Workload {
-        name,
-        connections,
-        messages: shapes.len(),
-        request,
-        reply,
-        overhang: 0,
-        relay: false,
+
+    fn in_rooms(self, members: usize, senders: usize) -> Self {
+        Self { job: Job::Broadcast { members, senders }, ..self }
     }
+
+    pub fn over_tls(self) -> Self {
+        Self { name: format!("tls-{}", self.name), layer: Layer::Tls, ..self }
+    }
+
+    pub fn compressed(self) -> Self {
+        let request = self.messages.iter().flat_map(deflate::request).collect();
+        Self { request, layer: Layer::Deflate, ..self }
+    }
+}
+
+/// Records of a market feed, cut off at about `len` bytes.
+fn json(random: &mut fastrand::Rng, len: usize) -> Vec<u8> {
+    let mut text = String::from("[");
+    while text.len() < len {
+        let (id, cents, venue) = (random.u32(..), random.u32(..1_000_000), random.u8(..30));
+        let side = random.choice(["bid", "ask"]).unwrap();
+        text += &format!(
+            r#"{{"event":"quote","sequence":{id},"venue":"X{venue}","side":"{side}","cents":{cents}}},"#
+        );
+    }
+    text.into()
 }
 
 pub fn small() -> Workload {
-    workload("small", 200, &[(false, 64, 1)])
+    Workload::echo("small", "200 connections, 64 B", 200, &[(Binary, 64, 1)])
 }
 
-pub fn fanout(members: usize) -> Workload {
-    Workload { relay: true, ..workload("fanout", members + 1, &[(false, 128, 1); 16]) }
+fn pipelined() -> Workload {
+    Workload::echo("pipelined", "16 connections, 256 × 64 B", 16, &[(Binary, 64, 1); 256])
 }
 
-pub fn all() -> Vec<Workload> {
+fn medium() -> Workload {
+    Workload::echo("16k", "100 connections, 16 KiB", 100, &[(Binary, 16 << 10, 1)])
+}
+
+fn large() -> Workload {
+    Workload::echo("1m", "4 connections, 1 MiB", 4, &[(Binary, 1 << 20, 1)])
+}
+
+fn churn() -> Workload {
+    Workload { job: Job::Churn, ..Workload::echo("churn", "Connect, upgrade, reset", 50, &[]) }
+}
+
+/// One sender's bursts of `burst` messages to `listeners` others.
+pub fn fanout(listeners: usize, burst: usize) -> Workload {
+    let shapes = vec![(Binary, 128, 1); burst];
+    let about = "16 × 128 B to a room of 1,000";
+    Workload::echo("fanout", about, listeners + 1, &shapes).in_rooms(listeners + 1, 1)
+}
+
+/// The workloads of each table, under the table's name.
+pub fn groups() -> Vec<(&'static str, Vec<Workload>)> {
+    let echo = Workload::echo;
     let mut random = fastrand::Rng::with_seed(1);
-    let odd: Vec<Shape> = (0..32).map(|_| (false, random.usize(..700) | 1, 1)).collect();
+    let odd: Vec<Shape> = (0..32).map(|_| (Binary, random.usize(..700) | 1, 1)).collect();
     let mixed: Vec<Shape> = (0..24)
-        .map(|at| (random.bool(), random.usize(..[60, 300, 2000, 12_000][at % 4]), 1 + at % 7 / 5))
+        .map(|at| {
+            let kind = if random.bool() { Text } else { Binary };
+            (kind, random.usize(..[60, 300, 2000, 12_000][at % 4]), 1 + at % 7 / 5)
+        })
         .collect();
-    vec![
+    let straddling =
+        echo("straddling", "4 × 1,501 B, cut by each read", 50, &[(Binary, 1501, 1); 4]);
+
+    let plain = vec![
         small(),
-        workload("pipelined", 16, &[(false, 64, 1); 256]),
-        workload("16k", 100, &[(false, 16 << 10, 1)]),
-        workload("text16k", 100, &[(true, 16 << 10, 1)]),
-        workload("1m", 4, &[(false, 1 << 20, 1)]),
-        workload("odd", 50, &odd),
-        Workload { overhang: 700, ..workload("straddling", 50, &[(false, 1501, 1); 4]) },
-        workload("fragments", 50, &[(true, 8000, 20)]),
-        workload("mixed", 50, &mixed),
-        fanout(1000),
+        pipelined(),
+        medium(),
+        large(),
+        echo("odd", "32 odd lengths below 700 B", 50, &odd),
+        Workload { overhang: 700, ..straddling },
+        echo("mixed", "24 of both kinds, to 12 KB, some in fragments", 50, &mixed),
+        churn(),
+    ];
+    let text = vec![
+        echo("text200x8", "8 × 200 B of JSON", 50, &[(Json, 200, 1); 8]),
+        echo("text200x64", "64 × 200 B of JSON", 50, &[(Json, 200, 1); 64]),
+        echo("text700x32", "32 × 700 B, multi-byte", 50, &[(Text, 700, 1); 32]),
+        echo("text2kx8", "8 × 2,000 B, multi-byte", 50, &[(Text, 2000, 1); 8]),
+        echo("text2kx64", "64 × 2,000 B of JSON", 50, &[(Json, 2000, 1); 64]),
+        echo("text16k", "100 connections, 16 KiB, multi-byte", 100, &[(Text, 16 << 10, 1)]),
+        echo("fragments", "8,000 B in 20 fragments, multi-byte", 50, &[(Text, 8000, 20)]),
+    ];
+    let tls = [small(), pipelined(), medium(), large(), churn()].map(Workload::over_tls);
+    let deflate = [
+        echo("json-300", "100 connections, 8 × 300 B", 100, &[(Json, 300, 1); 8]),
+        echo("json-2k", "100 connections, 8 × 2,000 B", 100, &[(Json, 2000, 1); 8]),
+        echo("json-64k", "8 connections, 64 KiB", 8, &[(Json, 64 << 10, 1)]),
+    ];
+    let one = [(Binary, 128, 1)];
+    let broadcast = vec![
+        fanout(1000, 16),
+        echo("rooms", "100 rooms of 10, one member sends 128 B", 1000, &one).in_rooms(10, 1),
+        echo("senders", "100 rooms of 10, all send 128 B", 1000, &one).in_rooms(10, 10),
+    ];
+    vec![
+        ("plain", plain),
+        ("text", text),
+        ("tls", tls.into()),
+        ("deflate", deflate.map(Workload::compressed).into()),
+        ("broadcast", broadcast),
+    ]
+}
+
+/// What each connection does before it rests, for the table of memory.
+pub fn resting() -> [Workload; 4] {
+    [
+        Workload::echo("idle", "10,000 connections, after 64 B", 10_000, &[(Binary, 64, 1)]),
+        Workload::echo("idle-1m", "300, after 1 MiB", 300, &[(Binary, 1 << 20, 1)]),
+        Workload::echo("idle", "2,000, after 64 B", 2000, &[(Binary, 64, 1)]).over_tls(),
+        Workload::echo("json-idle", "2,000, after 300 B", 2000, &[(Json, 300, 1)]).compressed(),
     ]
 }
