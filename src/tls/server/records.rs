@@ -2,11 +2,11 @@
 
 use super::backlog::Backlog;
 use crate::engine::buffer::Buffer;
-use rustls::Error;
 use rustls::server::{ServerConnectionData, UnbufferedServerConnection};
 use rustls::unbuffered::{
     ConnectionState, EncodeError, EncodeTlsData, EncryptError, UnbufferedStatus, WriteTraffic,
 };
+use rustls::{Error, ProtocolVersion};
 
 /// The longest record, with its header (RFC 5246, section 6.2.3).
 pub(super) const LONGEST: usize = 5 + (1 << 14) + 2048;
@@ -29,6 +29,12 @@ impl Records {
 
     pub fn state(&self) -> &rustls::CommonState {
         &self.tls
+    }
+
+    /// From then on, the peer waits for nothing that the handshake has left to send. Under TLS 1.2
+    /// it still waits for our Finished.
+    pub fn is_established_on_tls13(&self) -> bool {
+        !self.tls.is_handshaking() && self.tls.protocol_version() == Some(ProtocolVersion::TLSv1_3)
     }
 
     pub fn unfinished(&self) -> &[u8] {

@@ -26,12 +26,14 @@ pub(crate) struct ServerSession {
     unread: Backlog,
     /// Ciphertext for which the transport had no room.
     unsent: Backlog,
+    /// `unsent` holds session tickets that were never offered, so that they share the next write.
+    tickets_wait: bool,
     /// The first byte of the caller's next write is already in `unsent`.
     ///
     /// When all of a write is encrypted but not all has left, its last byte is reported as not
     /// taken. So the caller's own count of unsent bytes reaches zero only when all has left.
     ahead: bool,
-    /// Nothing more may be encrypted: close_notify or a fatal alert is on its way.
+    /// Nothing more may be encrypted: close_notify is on its way, or the session has failed.
     closed: bool,
     /// Reported once the plaintext that came before it has been read.
     failure: Option<Box<(ErrorKind, String)>>,
@@ -57,6 +59,7 @@ impl ServerSession {
             records: Records::new(tls),
             unread: Backlog::default(),
             unsent: Backlog::default(),
+            tickets_wait: false,
             ahead: false,
             closed: false,
             failure: None,
@@ -73,11 +76,23 @@ impl ServerSession {
     ) -> io::Result<(usize, Rest)> {
         let mut len = self.unread.pop_into(buffer);
         let (mut rest, mut allowance) = (Rest::More, buffer.len() - len + records::LONGEST);
+        let mut established = false;
         while rest == Rest::More && len < buffer.len() && allowance > 0 && !self.has_ended() {
+            let handshaking = self.records.state().is_handshaking();
             rest = self.receive(io, &mut allowance, buffer, &mut len);
+            if handshaking && self.records.is_established_on_tls13() {
+                established = true;
+                // The request follows Finished at once, and has often come while tickets were made.
+                rest = if len == 0 { Rest::More } else { rest };
+            }
         }
-        // A transport that cannot be written may still have something to read.
-        let _ = self.flush(io);
+        // With no request yet, the tickets must go: under Nagle's algorithm, the client holds its
+        // request back until something acknowledges its Finished.
+        self.tickets_wait = established && len > 0 && !self.closed;
+        if !self.tickets_wait {
+            // A transport that cannot be written may still have something to read.
+            let _ = self.flush(io);
+        }
 
         let ended = rest == Rest::Eof || self.has_ended();
         match &self.failure {
@@ -108,6 +123,7 @@ impl ServerSession {
             Ok(got) => got,
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Rest::Blocked,
             Err(error) => {
+                self.closed = true;
                 self.failure = Some(Box::new((error.kind(), error.to_string())));
                 return Rest::Eof;
             }
@@ -148,11 +164,14 @@ impl ServerSession {
         if self.closed {
             return Err(ErrorKind::BrokenPipe.into());
         }
-        self.flush(io)?;
         let total: usize = slices.iter().map(|slice| slice.len()).sum();
+        let shares = mem::take(&mut self.tickets_wait) && total > 0;
+        let mut tickets = if shares { mem::take(&mut self.unsent) } else { Backlog::default() };
+        self.flush(io)?;
         let mut taken = usize::from(total > 0 && mem::take(&mut self.ahead));
         while taken < total && self.unsent.is_empty() {
             let mut wire = Buffer::with_capacity(WIRE);
+            wire.extend(mem::take(&mut tickets).bytes());
             taken += self.seal(slices, taken, &mut wire).map_err(|error| self.fail(&error))?;
             let sent = send(io, &wire)?;
             self.unsent.push(&wire[sent..]);

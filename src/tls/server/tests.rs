@@ -242,6 +242,23 @@ fn a_handshake_that_the_transport_refuses_goes_on_with_a_flush() {
 }
 
 #[test]
+fn tickets_share_the_write_of_the_first_reply_unless_the_request_is_late() {
+    for request in [&b"request"[..], b""] {
+        let mut pair = Pair::new(&TLS13, None);
+        pair.client_sends(b"");
+        pair.server_reads(100);
+        pair.client_reads();
+        pair.client_sends(request);
+        assert_eq!(pair.server_reads(100), request);
+        assert_eq!(pair.io.outgoing.is_empty(), !request.is_empty());
+        pair.io.calls = 0;
+        assert_eq!((pair.server_writes(b"reply").unwrap(), pair.io.calls), (5, 1));
+        assert_eq!(pair.client_reads(), b"reply");
+        assert!(pair.client.tls13_tickets_received() > 0);
+    }
+}
+
+#[test]
 fn the_name_and_the_chain_belong_to_their_own_session() {
     for version in [&TLS13, &TLS12] {
         let (mut named, mut silent) = (Pair::new(version, Some(64)), Pair::new(version, None));
