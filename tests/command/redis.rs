@@ -4,8 +4,9 @@ mod redis_server;
 use crate::process::{Process, keelws, run};
 use crate::running::*;
 use crate::wire::*;
+use keelws::Prepared;
 use keelws::app::{Redis, RedisOptions};
-use keelws::hub::{Audience, Settings};
+use keelws::hub::{Audience, Backplane, Settings};
 use redis_server::{PASSWORD, RedisServer};
 use std::io::Write;
 use std::net::TcpStream;
@@ -160,5 +161,103 @@ fn a_redis_that_falls_silent_delays_nobody_and_is_found_again() {
     signal("CONT");
     eventually(|| backplane.counters().reconnects >= 2 && server.subscribers("keelws:room:r") == 1);
     member.write_all(&masked(0x82, b"again")).unwrap();
+    eventually(|| backplane.counters().published == 1);
+}
+
+/// Two nodes with no clients, which count what reaches them in the rooms `big` and `small`.
+fn two_nodes(server: &RedisServer, options: &RedisOptions) -> [(Redis, Running); 2] {
+    let nodes = [(); 2].map(|()| {
+        let backplane = Redis::connect(&server.url(), options.clone()).unwrap();
+        ["big", "small"].iter().for_each(|room| backplane.subscribe(room));
+        (backplane.clone(), Running::start(Lobby, Settings::new().with_backplane(backplane)))
+    });
+    eventually(|| {
+        ["big", "small"].map(|it| server.subscribers(&format!("keelws:room:{it}"))) == [2; 2]
+    });
+    nodes
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn large_messages_from_two_nodes_at_once_cost_no_node_its_subscription() {
+    let server = RedisServer::start();
+    let nodes = two_nodes(&server, &RedisOptions::new().with_timeout(PATIENCE));
+    let (large, small) = (Prepared::new(vec![7; 16 << 20]), Prepared::new("small"));
+    for _ in 0..2 {
+        nodes.iter().for_each(|(backplane, _)| backplane.publish(Some("big"), &large));
+    }
+    for (backplane, _) in &nodes {
+        (0..100).for_each(|_| backplane.publish(Some("small"), &small));
+    }
+    for (backplane, _) in &nodes {
+        eventually(|| backplane.counters().received == 102 || backplane.counters().reconnects > 0);
+        assert_eq!((backplane.counters().reconnects, backplane.counters().dropped), (0, 0));
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_node_keeps_to_the_output_limit_that_redis_has_even_as_it_stops() {
+    let server = RedisServer::start();
+    server.run(&["CONFIG", "SET", "client-output-buffer-limit", "pubsub 1mb 0 0"]);
+    let [(sender, node), (receiver, _node)] =
+        two_nodes(&server, &RedisOptions::new().with_timeout(PATIENCE));
+    sender.publish(Some("big"), &Prepared::new(vec![7; (768 << 10) + 1]));
+    assert_eq!(sender.counters().dropped, 1);
+    for len in [768 << 10, 20_000].into_iter().flat_map(|len| vec![len; 8_000_000 / len]) {
+        sender.publish(Some("big"), &Prepared::new(vec![7; len]));
+    }
+    drop((sender, node));
+    eventually(|| receiver.counters().received == 410 || receiver.counters().reconnects > 0);
+    assert_eq!(receiver.counters().reconnects, 0);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_room_that_the_acl_forbids_fails_alone() {
+    let redis = RedisServer::start();
+    let rights =
+        "on >secret &keelws:all &keelws:node:* &keelws:room:open +publish +subscribe +unsubscribe";
+    redis.run(&["ACL", "SETUSER", "node"].into_iter().chain(rights.split(' ')).collect::<Vec<_>>());
+    let relay = format!("relay --redis redis://node:secret@127.0.0.1:{}", redis.port);
+    let ((first, a), (_b, b)) = (Process::serve(&relay), Process::serve(&relay));
+    let [mut shut_in, mut neighbour, mut near] =
+        ["/rooms/shut%0A", "/rooms/shut%0A", "/rooms/open"].map(|path| open(a, path));
+    let mut far = open(b, "/rooms/open");
+    eventually(|| redis.subscribers("keelws:room:open") == 2);
+    for round in 0..50u32 {
+        let frame = masked(0x82, &round.to_be_bytes());
+        [&mut shut_in, &mut near, &mut far].iter_mut().for_each(|it| it.write_all(&frame).unwrap());
+        assert_eq!([&mut neighbour, &mut near, &mut far].map(number), [round; 3]);
+    }
+    for verb in ["subscribe", "publish"] {
+        let report = format!(r#"forbids us to {verb} to "keelws:room:shut\n""#);
+        eventually(|| first.log().contains(&report));
+    }
+    assert!(first.log().matches("forbids").count() < 10 && !first.log().contains("cannot"));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_node_that_is_stopped_and_continued_loses_neither_its_subscription_nor_a_message() {
+    let redis = RedisServer::start();
+    let relay = format!("relay --redis {}", redis.url());
+    let ((_a, a), (paused, b)) = (Process::serve(&relay), Process::serve(&relay));
+    let (mut sender, mut receiver) = (open(a, "/rooms/r"), open(b, "/rooms/r"));
+    eventually(|| redis.subscribers("keelws:room:r") == 2);
+    for round in 0..10u32 {
+        ["STOP", "CONT"].iter().for_each(|name| paused.signal(name));
+        sender.write_all(&masked(0x82, &round.to_be_bytes())).unwrap();
+        assert_eq!(number(&mut receiver), round);
+    }
+    assert_eq!(paused.log(), "");
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn redis_is_reached_over_a_unix_socket_too() {
+    let server = RedisServer::start();
+    let backplane = Redis::connect(&server.unix_url(), RedisOptions::new()).unwrap();
+    backplane.publish(None, &Prepared::new("hello"));
     eventually(|| backplane.counters().published == 1);
 }

@@ -23,7 +23,11 @@ impl RedisServer {
         let folder = tempfile::tempdir().unwrap();
         let mut command = Command::new("redis-server");
         command.args(["--bind", "127.0.0.1", "--save", "", "--requirepass", PASSWORD, "--port"]);
-        command.arg(port.to_string()).current_dir(&folder).stdout(Stdio::null());
+        command
+            .arg(port.to_string())
+            .args(["--unixsocket", "socket"])
+            .current_dir(&folder)
+            .stdout(Stdio::null());
         let server = Self { port, child: command.spawn().expect("redis-server on PATH"), folder };
         let listens = |_| {
             std::thread::sleep(std::time::Duration::from_millis(10));
@@ -35,6 +39,14 @@ impl RedisServer {
 
     pub fn url(&self) -> String {
         format!("redis://:{PASSWORD}@127.0.0.1:{}", self.port)
+    }
+
+    pub fn unix_url(&self) -> String {
+        format!("unix://{}?pass={PASSWORD}", self.folder.path().join("socket").display())
+    }
+
+    pub fn run(&self, words: &[&str]) {
+        redis::Cmd::new().arg(words).exec(&mut self.connection()).unwrap();
     }
 
     pub fn connection(&self) -> redis::Connection {

@@ -1,8 +1,11 @@
-//! What one `PUBLISH` carries: a run of one node's messages for one room.
+//! What one `PUBLISH` carries: a run of one node's messages for one room, or a signal.
 
 use crate::Message;
 
 pub(super) type NodeId = [u8; 16];
+
+/// The id whose channel all nodes listen to.
+pub(super) const EVERY_NODE: NodeId = [0; 16];
 
 /// The magic, and version 1.
 const START: &[u8; 4] = b"KWS\x01";
@@ -22,15 +25,17 @@ impl Batch {
         Self { room: room.map(String::from), envelope: [&START[..], &node].concat(), count: 0 }
     }
 
-    pub fn can_carry(message: &Message<'_>) -> bool {
-        u32::try_from(message.as_bytes().len()).is_ok()
+    /// The weight of a batch that holds only this message.
+    pub fn weight_alone(room: Option<&str>, message: &Message<'_>) -> usize {
+        let headers = START.len() + size_of::<NodeId>() + 1 + size_of::<u32>();
+        size_of::<Self>() + room.map_or(0, str::len) + headers + message.as_bytes().len()
     }
 
     pub fn takes(&self, room: Option<&str>, message: &Message<'_>) -> bool {
         self.room.as_deref() == room && self.envelope.len() + message.as_bytes().len() < FULL
     }
 
-    /// Returns how much its weight has grown.
+    /// Returns how much its weight has grown. The message's length must fit in 32 bits.
     pub fn push(&mut self, message: &Message<'_>) -> usize {
         let (payload, before) = (message.as_bytes(), self.envelope.len());
         self.envelope.push(if message.as_text().is_some() { TEXT } else { BINARY });
@@ -60,4 +65,36 @@ pub(super) fn open(envelope: &[u8]) -> Option<(NodeId, Vec<Message<'_>>)> {
         });
     }
     Some((node, messages))
+}
+
+/// What a node tells all nodes, to pace itself.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Signal {
+    /// Answer with this number when you have read this far.
+    Mark(u64),
+    /// I want a turn to send a large envelope.
+    Claim,
+    /// My turn is over.
+    Release,
+}
+
+impl Signal {
+    pub fn encode(self, sender: NodeId) -> Vec<u8> {
+        match self {
+            Self::Mark(number) => [&sender[..], b"M", &number.to_be_bytes()].concat(),
+            Self::Claim => [&sender[..], b"C"].concat(),
+            Self::Release => [&sender[..], b"R"].concat(),
+        }
+    }
+
+    pub fn decode(payload: &[u8]) -> Option<(NodeId, Self)> {
+        let (&sender, rest) = payload.split_first_chunk()?;
+        let signal = match rest {
+            [b'M', number @ ..] => Self::Mark(u64::from_be_bytes(number.try_into().ok()?)),
+            b"C" => Self::Claim,
+            b"R" => Self::Release,
+            _ => return None,
+        };
+        Some((sender, signal))
+    }
 }

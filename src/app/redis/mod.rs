@@ -1,70 +1,28 @@
 //! A backplane on Redis Pub/Sub. `docs/redis.md` has its guarantees and its format.
+//!
+//! A broadcast goes into the `queue`. The `publisher` thread takes from it what the `pacer` allows.
+//! On each node the `subscriber` thread opens the `envelope` and hands its messages to the hub.
 
+mod connection;
 mod envelope;
+mod node;
+mod options;
+mod pacer;
 mod publisher;
+mod queue;
 mod subscriber;
+
+pub use node::RedisCounters;
+pub use options::RedisOptions;
 
 use crate::Prepared;
 use crate::hub::{Backplane, Inlet};
-use envelope::{Batch, NodeId};
-use std::collections::HashMap;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
-use std::time::Duration;
+use connection::Connection;
+use node::{Node, Phase};
+use redis::IntoConnectionInfo;
+use std::sync::Arc;
+use std::time::Instant;
 use std::{fmt, thread};
-
-/// How to use Redis.
-#[derive(Clone, Debug)]
-pub struct RedisOptions {
-    prefix: String,
-    max_queue: usize,
-    timeout: Duration,
-}
-
-impl RedisOptions {
-    /// The defaults, which each method states.
-    pub fn new() -> Self {
-        Self { prefix: "keelws:".into(), max_queue: 32 << 20, timeout: Duration::from_secs(5) }
-    }
-
-    /// What the name of every channel starts with. Nodes share rooms if it is the same. The
-    /// default is `keelws:`.
-    pub fn with_prefix(self, prefix: impl Into<String>) -> Self {
-        Self { prefix: prefix.into(), ..self }
-    }
-
-    /// How many bytes may already wait to be published; beyond it messages reach only this node.
-    /// The default is 32 MiB.
-    pub fn with_max_queue(self, bytes: usize) -> Self {
-        Self { max_queue: bytes, ..self }
-    }
-
-    /// How long Redis may be silent before it counts as gone. The default is 5 s.
-    pub fn with_timeout(self, timeout: Duration) -> Self {
-        Self { timeout: timeout.max(Duration::from_millis(10)), ..self }
-    }
-}
-
-impl Default for RedisOptions {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
-/// What a [`Redis`] backplane has done so far.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct RedisCounters {
-    /// Messages that Redis has confirmed.
-    pub published: u64,
-    /// Messages that found the queue full, or that Redis did not confirm.
-    pub dropped: u64,
-    /// Messages from other nodes.
-    pub received: u64,
-    /// Payloads on our channels that were no envelope of a known version.
-    pub foreign: u64,
-    /// How often one of the two connections was made again.
-    pub reconnects: u64,
-}
 
 /// Why Redis cannot be used. It never holds the password.
 #[derive(Clone, Debug)]
@@ -87,41 +45,14 @@ pub struct Redis(Arc<Owner>);
 /// Stops the threads when the last clone goes, after a last attempt to publish what is queued.
 struct Owner(Arc<Node>, Option<thread::JoinHandle<()>>);
 
-struct Node {
-    id: NodeId,
-    client: redis::Client,
-    options: RedisOptions,
-    inlet: OnceLock<Inlet>,
-    state: Mutex<State>,
-    changed: Condvar,
-}
-
-#[derive(Default)]
-struct State {
-    batches: Vec<Batch>,
-    /// The bytes in `batches`, and in those that the publisher has taken.
-    queued: usize,
-    /// Whether each room should be subscribed to, where that has changed.
-    changes: HashMap<String, bool>,
-    /// The subscriber should be woken to look at `changes`.
-    nudge: bool,
-    /// The publisher waits for `changed`.
-    idle: bool,
-    stopping: bool,
-    counters: RedisCounters,
-}
-
 impl Redis {
     /// Connects to a URL such as `redis://:password@host:6379`. Only this first attempt can fail:
     /// from then on the backplane reconnects by itself.
     pub fn connect(url: &str, options: RedisOptions) -> Result<Self, RedisError> {
         // The crate's own message might quote the URL.
         let advice = "invalid Redis URL: expected redis://[[USER]:PASSWORD@]HOST[:PORT]";
-        let client = redis::Client::open(url).map_err(|_| RedisError(advice.into()))?;
-        let id = [(); 4].map(|()| crate::engine::entropy::system::next().to_ne_bytes());
-        let id = id.as_flattened().try_into().expect("sixteen bytes");
-        let (inlet, state, changed) = Default::default();
-        let node = Arc::new(Node { id, client, options, inlet, state, changed });
+        let server = url.into_connection_info().map_err(|_| RedisError(advice.into()))?;
+        let node = Arc::new(Node::new(server, options));
 
         let failed =
             |cause: String| RedisError(format!("cannot use Redis at {}: {cause}", node.address()));
@@ -131,7 +62,7 @@ impl Redis {
             subscriber::connect(&node).map_err(|error| failed(node.describe(&error)))?;
 
         let mut owner = Owner(node.clone(), None);
-        let spawn = |name: &str, run: fn(&Node, redis::Connection), connection| {
+        let spawn = |name: &str, run: fn(&Node, Connection), connection| {
             let (node, builder) = (node.clone(), thread::Builder::new().name(name.into()));
             builder.spawn(move || run(&node, connection)).map_err(|error| failed(error.to_string()))
         };
@@ -168,94 +99,26 @@ impl Backplane for Redis {
 
     fn publish(&self, room: Option<&str>, message: &Prepared) {
         let (node, message) = (&self.0.0, message.message());
-        node.update(|state| {
-            if state.queued > node.options.max_queue || !Batch::can_carry(&message) {
-                return state.counters.dropped += 1;
+        let exceeded = node.update(|state| {
+            let fits = message.as_bytes().len() <= state.max_message;
+            if !fits || !state.queue.push(room, &message) {
+                state.counters.dropped += 1;
             }
-            if !state.batches.last().is_some_and(|last| last.takes(room, &message)) {
-                let batch = Batch::new(node.id, room);
-                state.queued += batch.weight();
-                state.batches.push(batch);
-            }
-            state.queued += state.batches.last_mut().map_or(0, |last| last.push(&message));
+            (!fits).then_some(state.max_message)
         });
-    }
-}
-
-impl Node {
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn update(&self, change: impl FnOnce(&mut State)) {
-        let mut state = self.state();
-        change(&mut state);
-        if std::mem::take(&mut state.idle) || state.stopping {
-            drop(state);
-            self.changed.notify_all();
-        }
-    }
-
-    /// The channel of a room, or that of everyone.
-    fn channel(&self, room: Option<&str>) -> String {
-        let prefix = &self.options.prefix;
-        room.map_or_else(|| format!("{prefix}all"), |room| format!("{prefix}room:{room}"))
-    }
-
-    /// The publisher wakes the subscriber on it, which also proves that both still work.
-    fn own_channel(&self) -> String {
-        format!("{}node:{:032x}", self.options.prefix, u128::from_be_bytes(self.id))
-    }
-
-    fn dial(&self) -> redis::RedisResult<redis::Connection> {
-        let connection = self.client.get_connection_with_timeout(self.options.timeout)?;
-        connection.set_read_timeout(Some(self.options.timeout))?;
-        connection.set_write_timeout(Some(self.options.timeout))?;
-        Ok(connection)
-    }
-
-    /// Tries `connect` with growing pauses. `None` if the backplane is dropped first.
-    fn reconnect(
-        &self,
-        mut connect: impl FnMut() -> redis::RedisResult<redis::Connection>,
-    ) -> Option<redis::Connection> {
-        let mut pause = Duration::from_millis(50);
-        loop {
-            // Nodes that lost Redis together should not all come back at one instant.
-            let jitter =
-                0.5 + f64::from(crate::engine::entropy::system::next()) / f64::from(u32::MAX) / 2.0;
-            let waited =
-                self.changed
-                    .wait_timeout_while(self.state(), pause.mul_f64(jitter), |it| !it.stopping);
-            if waited.unwrap_or_else(PoisonError::into_inner).0.stopping {
-                return None;
-            }
-            if let Ok(connection) = connect() {
-                self.state().counters.reconnects += 1;
-                return Some(connection);
-            }
-            pause = (pause * 2).min(Duration::from_secs(2));
-        }
-    }
-
-    fn address(&self) -> String {
-        self.client.get_connection_info().addr().to_string()
-    }
-
-    /// A server's error can quote the command that it did not understand, password and all.
-    fn describe(&self, error: &redis::RedisError) -> String {
-        let password = self.client.get_connection_info().redis_settings().password();
-        match password.filter(|password| !password.is_empty()) {
-            _ if error.is_timeout() => "no answer in time".into(),
-            Some(password) => error.to_string().replace(password, "***"),
-            None => error.to_string(),
+        if let Some(limit) = exceeded {
+            let channel = node.channel(room);
+            node.report(format!(
+                "its output limit allows no more than {limit} bytes in a message on {channel:?}"
+            ));
         }
     }
 }
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        self.0.update(|state| state.stopping = true);
+        let deadline = Instant::now() + self.0.options.timeout;
+        self.0.update(|state| state.phase = Phase::Stopping { deadline });
         self.1.take().map(thread::JoinHandle::join);
     }
 }

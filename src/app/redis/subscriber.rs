@@ -1,18 +1,21 @@
 //! The thread that listens. It sleeps in a read, from which the publisher wakes it.
 
-use super::{Node, envelope};
+use super::connection::Connection;
+use super::envelope::{self, EVERY_NODE, Signal};
+use super::node::{Node, Phase};
 use crate::Prepared;
 use crate::hub::PostError;
-use redis::{Connection, Msg, RedisResult};
-use std::collections::HashSet;
-use std::time::Duration;
+use redis::{RedisResult, Value};
+use std::collections::{HashSet, VecDeque};
+use std::time::{Duration, Instant};
 
 pub(super) fn connect(node: &Node) -> RedisResult<Connection> {
     let mut connection = node.dial()?;
-    for channel in [node.own_channel(), node.channel(None)] {
-        connection
-            .send_packed_command(&redis::cmd("SUBSCRIBE").arg(channel).get_packed_command())?;
-        connection.recv_response()?.extract_error()?;
+    let channels = [node.node_channel(node.id), node.node_channel(EVERY_NODE), node.channel(None)];
+    // One command, so that no message can come between its confirmations.
+    connection.send(redis::cmd("SUBSCRIBE").arg(&channels[..]))?;
+    for _ in channels {
+        connection.receive()?.extract_error()?;
     }
     Ok(connection)
 }
@@ -20,7 +23,7 @@ pub(super) fn connect(node: &Node) -> RedisResult<Connection> {
 pub(super) fn run(node: &Node, mut connection: Connection) {
     let mut rooms = HashSet::new();
     while let Err(error) = listen(node, connection, &mut rooms) {
-        if !node.state().stopping {
+        if node.state().phase == Phase::Running {
             log::warn!("cannot listen to Redis at {}: {}", node.address(), node.describe(&error));
         }
         let attempt = || {
@@ -35,30 +38,48 @@ pub(super) fn run(node: &Node, mut connection: Connection) {
 
 /// Returns `Ok` when the backplane is dropped. Silence is an error: the publisher's beat is due.
 fn listen(node: &Node, mut connection: Connection, rooms: &mut HashSet<String>) -> RedisResult<()> {
-    let (own, everyone, of_room) = (node.own_channel(), node.channel(None), node.channel(Some("")));
+    let [own, signals] = [node.id, EVERY_NODE].map(|id| node.node_channel(id));
+    let (everyone, of_room) = (node.channel(None), node.channel(Some("")));
     take_changes(node, rooms);
     let mut changes: Vec<_> = rooms.iter().map(|room| (room.clone(), true)).collect();
-    while !node.state().stopping {
-        if !changes.is_empty() {
-            let mut commands = redis::pipe();
-            for (room, subscribed) in changes.drain(..) {
-                let command = if subscribed { "SUBSCRIBE" } else { "UNSUBSCRIBE" };
-                commands.cmd(command).arg(node.channel(Some(&room)));
-            }
-            connection.send_packed_command(&commands.get_packed_pipeline())?;
+    // The room of each command that Redis has yet to answer. An error does not name it.
+    let mut asked = VecDeque::new();
+    while node.state().phase != Phase::Stopped {
+        for (room, subscribed) in changes.drain(..) {
+            let command = if subscribed { "SUBSCRIBE" } else { "UNSUBSCRIBE" };
+            connection.send(redis::cmd(command).arg(node.channel(Some(&room))))?;
+            asked.push_back(room);
         }
-        let reply = connection.recv_response()?.extract_error()?;
-        let Some(message) = Msg::from_owned_value(reply) else { continue };
-        match message.get_channel_name() {
-            name if name == own => changes = take_changes(node, rooms),
-            name if name == everyone => deliver(node, None, message.get_payload_bytes()),
-            name if let Some(room) = name.strip_prefix(&of_room) => {
-                deliver(node, Some(room), message.get_payload_bytes());
+        let reply = connection.receive()?;
+        let Some((channel, payload)) = as_message(&reply) else {
+            node.check_right(reply, "subscribe to", asked.pop_front().as_deref())?;
+            continue;
+        };
+        match channel {
+            _ if channel == own => match payload.try_into().map(u64::from_be_bytes) {
+                Ok(number) => node.update(|state| state.pacer.mark_answered(number)),
+                Err(_) => changes = take_changes(node, rooms),
+            },
+            _ if channel == signals => heed(node, payload),
+            _ if channel == everyone => deliver(node, None, payload),
+            _ if let Some(room) = channel.strip_prefix(&of_room) => {
+                deliver(node, Some(room), payload)
             }
             _ => {}
         }
     }
     Ok(())
+}
+
+/// The channel and the payload, unless `reply` answers a command.
+fn as_message(reply: &Value) -> Option<(&str, &[u8])> {
+    use Value::BulkString;
+    match reply.as_sequence()? {
+        [BulkString(kind), BulkString(channel), BulkString(payload)] if kind == b"message" => {
+            Some((str::from_utf8(channel).ok()?, payload))
+        }
+        _ => None,
+    }
 }
 
 /// Applies the hub's changes to `rooms`, and returns those that made a difference.
@@ -69,23 +90,32 @@ fn take_changes(node: &Node, rooms: &mut HashSet<String>) -> Vec<(String, bool)>
         .collect()
 }
 
+fn heed(node: &Node, payload: &[u8]) {
+    let Some((sender, signal)) = Signal::decode(payload) else { return skip_foreign(node) };
+    node.update(|state| match signal {
+        Signal::Mark(number) => _ = state.answers.insert(sender, number),
+        _ => state.pacer.set_claim(sender, signal == Signal::Claim, Instant::now()),
+    });
+}
+
 fn deliver(node: &Node, room: Option<&str>, payload: &[u8]) {
-    let Some((sender, messages)) = envelope::open(payload) else {
-        let mut state = node.state();
-        state.counters.foreign += 1;
-        let count = state.counters.foreign;
-        drop(state);
-        if count.is_power_of_two() {
-            log::warn!("skipped a foreign payload on a Redis channel ({count} so far)");
-        }
-        return;
-    };
+    let Some((sender, messages)) = envelope::open(payload) else { return skip_foreign(node) };
     let Some(inlet) = node.inlet.get().filter(|_| sender != node.id) else { return };
     node.state().counters.received += messages.len() as u64;
     for message in messages.into_iter().map(Prepared::new) {
-        // While the loops are behind, Redis keeps the backlog, up to its own limit.
+        // While the loops are behind, we answer no marks, and so the other nodes slow down.
         while inlet.deliver(room, &message) == Err(PostError::Full) {
             std::thread::sleep(Duration::from_millis(1));
         }
+    }
+}
+
+fn skip_foreign(node: &Node) {
+    let mut state = node.state();
+    state.counters.foreign += 1;
+    let count = state.counters.foreign;
+    drop(state);
+    if count.is_power_of_two() {
+        log::warn!("skipped a foreign payload on a Redis channel ({count} so far)");
     }
 }

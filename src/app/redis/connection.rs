@@ -1,0 +1,119 @@
+//! A connection to Redis: the `redis` crate's commands and parser on a socket of our own.
+//!
+//! The crate's connection takes an interrupted read for a timeout, and then skips the next reply.
+//! A signal, or a process that is stopped and continued, would cost a message or the subscription.
+
+use redis::{Cmd, ConnectionAddr, ConnectionInfo, Parser, RedisResult, Value};
+use std::io::{self, BufWriter, ErrorKind, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::time::{Duration, Instant};
+
+pub(super) struct Connection {
+    socket: BufWriter<Patient>,
+    parser: Parser,
+}
+
+impl Connection {
+    /// Connects and logs in. Channels belong to no database, so none is selected.
+    pub fn open(info: &ConnectionInfo, timeout: Duration) -> RedisResult<Self> {
+        let socket = Patient { stream: dial(info.addr(), timeout)?, timeout };
+        let mut connection = Self { socket: BufWriter::new(socket), parser: Parser::new() };
+        if let Some(password) = info.redis_settings().password() {
+            let user = info.redis_settings().username();
+            let mut reply = connection.ask(redis::cmd("AUTH").arg(user).arg(password))?;
+            // Redis 5 has no users.
+            if matches!(&reply, Value::ServerError(it) if it.code() == "ERR" && user.is_some()) {
+                reply = connection.ask(redis::cmd("AUTH").arg(password))?;
+            }
+            reply.extract_error()?;
+        }
+        Ok(connection)
+    }
+
+    /// Queues a command. It is written, at the latest, by the next [`receive`](Self::receive).
+    pub fn send(&mut self, command: &Cmd) -> io::Result<()> {
+        self.socket.write_all(&command.get_packed_command())
+    }
+
+    /// The next reply or message. An error that Redis answers with is a value.
+    pub fn receive(&mut self) -> RedisResult<Value> {
+        self.socket.flush()?;
+        self.parser.parse_value(self.socket.get_mut())
+    }
+
+    pub fn ask(&mut self, command: &Cmd) -> RedisResult<Value> {
+        self.send(command)?;
+        self.receive()
+    }
+}
+
+trait Stream: Read + Write + Send {}
+
+impl<S: Read + Write + Send> Stream for S {}
+
+fn dial(address: &ConnectionAddr, timeout: Duration) -> io::Result<Box<dyn Stream>> {
+    match address {
+        ConnectionAddr::Tcp(host, port) => {
+            let mut outcome = Err(io::Error::other("the name has no address"));
+            for address in (host.as_str(), *port).to_socket_addrs()? {
+                outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, timeout));
+            }
+            let stream = outcome?;
+            stream.set_nodelay(true)?;
+            stream.set_read_timeout(Some(timeout))?;
+            stream.set_write_timeout(Some(timeout))?;
+            Ok(Box::new(stream))
+        }
+        #[cfg(unix)]
+        ConnectionAddr::Unix(path) => {
+            let stream = std::os::unix::net::UnixStream::connect(path)?;
+            stream.set_read_timeout(Some(timeout))?;
+            stream.set_write_timeout(Some(timeout))?;
+            Ok(Box::new(stream))
+        }
+        _ => Err(io::Error::new(ErrorKind::Unsupported, "only TCP and Unix sockets are supported")),
+    }
+}
+
+/// A stream whose interrupted calls are made again.
+struct Patient {
+    stream: Box<dyn Stream>,
+    timeout: Duration,
+}
+
+impl Patient {
+    /// The time counts from the first interruption: if we were stopped, Redis is not to blame for
+    /// the silence, but a steady signal must not hide a Redis that is gone.
+    fn retry(
+        &mut self,
+        mut call: impl FnMut(&mut dyn Stream) -> io::Result<usize>,
+    ) -> io::Result<usize> {
+        let mut first = None;
+        loop {
+            match call(&mut *self.stream) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {
+                    if first.get_or_insert_with(Instant::now).elapsed() > self.timeout {
+                        return Err(ErrorKind::TimedOut.into());
+                    }
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+}
+
+impl Read for Patient {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.retry(|stream| stream.read(buffer))
+    }
+}
+
+impl Write for Patient {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.retry(|stream| stream.write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.stream.flush()
+    }
+}

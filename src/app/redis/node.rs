@@ -1,0 +1,207 @@
+//! What the event loops, the publisher and the subscriber share.
+
+use super::connection::Connection;
+use super::envelope::{Batch, NodeId};
+use super::options::RedisOptions;
+use super::pacer::Pacer;
+use super::queue::Queue;
+use crate::engine::entropy::system;
+use crate::hub::Inlet;
+use redis::{ConnectionInfo, RedisResult, Value};
+use std::collections::{HashMap, HashSet};
+use std::sync::{Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
+
+/// Clients can cause the same trouble again and again. In each period of this length it is reported
+/// once, and only so many different ones are.
+const REPORT_PERIOD: Duration = Duration::from_secs(10);
+const MAX_REPORTS: usize = 64;
+
+/// What a [`Redis`](super::Redis) backplane has done so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RedisCounters {
+    /// Messages that Redis has confirmed.
+    pub published: u64,
+    /// Messages that were too large, that found the queue full, or that Redis did not confirm.
+    pub dropped: u64,
+    /// Messages from other nodes.
+    pub received: u64,
+    /// Payloads on our channels that were no envelope of a known version.
+    pub foreign: u64,
+    /// Subscriptions and publications that Redis's ACL forbade.
+    pub forbidden: u64,
+    /// How often one of the two connections was made again.
+    pub reconnects: u64,
+}
+
+pub(super) struct Node {
+    pub id: NodeId,
+    pub options: RedisOptions,
+    pub inlet: OnceLock<Inlet>,
+    pub changed: Condvar,
+    server: ConnectionInfo,
+    state: Mutex<State>,
+    /// When the period began, and what has been reported in it.
+    reported: Mutex<(Instant, HashSet<String>)>,
+}
+
+pub(super) struct State {
+    pub queue: Queue,
+    pub pacer: Pacer,
+    /// The largest message that Redis can hold for a subscriber.
+    pub max_message: usize,
+    /// The latest mark of each node that we have read and not yet answered.
+    pub answers: HashMap<NodeId, u64>,
+    /// Whether each room should be subscribed to, where that has changed.
+    pub changes: HashMap<String, bool>,
+    /// The subscriber should be woken to look at `changes`.
+    pub nudge: bool,
+    /// The publisher waits for `changed`.
+    pub idle: bool,
+    pub phase: Phase,
+    pub counters: RedisCounters,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Phase {
+    Running,
+    /// The backplane is dropped. What is queued may still be published until the deadline.
+    Stopping {
+        deadline: Instant,
+    },
+    Stopped,
+}
+
+impl State {
+    pub fn set_output_limit(&mut self, bytes: usize) {
+        // Redis counts what it allocates, which can be a quarter more than it needs.
+        self.max_message = (bytes / 4 * 3).min(u32::MAX as usize);
+        self.pacer.restart(bytes);
+    }
+
+    /// Counts batches that were taken from the queue.
+    pub fn account(&mut self, batches: &[Batch], confirmed: bool) {
+        batches.iter().for_each(|batch| self.queue.release(batch));
+        let counters = &mut self.counters;
+        let counter = if confirmed { &mut counters.published } else { &mut counters.dropped };
+        *counter += batches.iter().map(|batch| batch.count).sum::<u64>();
+    }
+
+    pub fn drop_backlog(&mut self) {
+        let batches = self.queue.take(|_| true);
+        self.account(&batches, false);
+        self.answers.clear();
+    }
+}
+
+impl Node {
+    pub fn new(server: ConnectionInfo, options: RedisOptions) -> Self {
+        let id = [(); 4].map(|()| system::next().to_ne_bytes());
+        let id = id.as_flattened().try_into().expect("sixteen bytes");
+        let state = Mutex::new(State {
+            queue: Queue::new(id, options.max_queue),
+            pacer: Pacer::new(id, options.timeout),
+            max_message: 0,
+            answers: HashMap::new(),
+            changes: HashMap::new(),
+            nudge: false,
+            idle: false,
+            phase: Phase::Running,
+            counters: RedisCounters::default(),
+        });
+        let reported = Mutex::new((Instant::now(), HashSet::new()));
+        let (inlet, changed) = Default::default();
+        Self { id, options, inlet, changed, server, state, reported }
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Makes a change, and wakes the threads that wait for one.
+    pub fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state();
+        let outcome = change(&mut state);
+        if std::mem::take(&mut state.idle) || state.phase != Phase::Running {
+            drop(state);
+            self.changed.notify_all();
+        }
+        outcome
+    }
+
+    /// The channel of a room, or that of everyone.
+    pub fn channel(&self, room: Option<&str>) -> String {
+        let prefix = &self.options.prefix;
+        room.map_or_else(|| format!("{prefix}all"), |room| format!("{prefix}room:{room}"))
+    }
+
+    /// On a node's channel its publisher wakes its subscriber, which also proves that both still
+    /// work, and other nodes answer its marks.
+    pub fn node_channel(&self, id: NodeId) -> String {
+        format!("{}node:{:032x}", self.options.prefix, u128::from_be_bytes(id))
+    }
+
+    pub fn dial(&self) -> RedisResult<Connection> {
+        Connection::open(&self.server, self.options.timeout)
+    }
+
+    /// Tries `connect` with growing pauses. `None` if the backplane is dropped first.
+    pub fn reconnect(
+        &self,
+        mut connect: impl FnMut() -> RedisResult<Connection>,
+    ) -> Option<Connection> {
+        let mut pause = Duration::from_millis(50);
+        loop {
+            // Nodes that lost Redis together should not all come back at one instant.
+            let jitter = 0.5 + f64::from(system::next()) / f64::from(u32::MAX) / 2.0;
+            let runs = |state: &mut State| state.phase == Phase::Running;
+            let waited = self.changed.wait_timeout_while(self.state(), pause.mul_f64(jitter), runs);
+            if !runs(&mut waited.unwrap_or_else(PoisonError::into_inner).0) {
+                return None;
+            }
+            if let Ok(connection) = connect() {
+                self.state().counters.reconnects += 1;
+                return Some(connection);
+            }
+            pause = (pause * 2).min(Duration::from_secs(2));
+        }
+    }
+
+    /// Whether Redis allowed what we did to the channel of `room`. A refusal by its ACL concerns
+    /// that room alone, so it is reported and the connection goes on.
+    pub fn check_right(&self, reply: Value, verb: &str, room: Option<&str>) -> RedisResult<bool> {
+        if !matches!(&reply, Value::ServerError(error) if error.code() == "NOPERM") {
+            return reply.extract_error().map(|_| true);
+        }
+        self.state().counters.forbidden += 1;
+        self.report(format!("its ACL forbids us to {verb} {:?}", self.channel(room)));
+        Ok(false)
+    }
+
+    /// Tells the operator of trouble that leaves a room's messages on one node.
+    pub fn report(&self, trouble: String) {
+        let mut reported = self.reported.lock().unwrap_or_else(PoisonError::into_inner);
+        if reported.0.elapsed() >= REPORT_PERIOD {
+            *reported = (Instant::now(), HashSet::new());
+        }
+        if reported.1.len() < MAX_REPORTS && reported.1.insert(trouble.clone()) {
+            drop(reported);
+            log::error!("Redis at {}: {trouble}", self.address());
+        }
+    }
+
+    pub fn address(&self) -> String {
+        self.server.addr().to_string()
+    }
+
+    /// A server's error can quote the command that it did not understand, password and all.
+    pub fn describe(&self, error: &redis::RedisError) -> String {
+        let password = self.server.redis_settings().password();
+        match password.filter(|password| !password.is_empty()) {
+            _ if error.is_timeout() => "no answer in time".into(),
+            Some(password) => error.to_string().replace(password, "***"),
+            None => error.to_string(),
+        }
+    }
+}

@@ -1,0 +1,56 @@
+use std::time::Duration;
+
+/// How to use Redis.
+#[derive(Clone, Debug)]
+pub struct RedisOptions {
+    pub(super) prefix: String,
+    pub(super) max_queue: usize,
+    pub(super) output_limit: Option<usize>,
+    pub(super) timeout: Duration,
+}
+
+impl RedisOptions {
+    /// The defaults, which each method states.
+    pub fn new() -> Self {
+        Self {
+            prefix: "keelws:".into(),
+            max_queue: 32 << 20,
+            output_limit: None,
+            timeout: Duration::from_secs(5),
+        }
+    }
+
+    /// What the name of every channel starts with. Nodes share rooms if it is the same. The
+    /// default is `keelws:`.
+    pub fn with_prefix(self, prefix: impl Into<String>) -> Self {
+        Self { prefix: prefix.into(), ..self }
+    }
+
+    /// How many bytes may already wait to be published; beyond it messages reach only this node.
+    /// The default is 32 MiB. So that one room cannot shut the others out, a full queue still takes
+    /// a 32nd of this from each room, and a quarter from all together.
+    pub fn with_max_queue(self, bytes: usize) -> Self {
+        Self { max_queue: bytes, ..self }
+    }
+
+    /// The hard limit in Redis's `client-output-buffer-limit pubsub`, or 0 if there is none. A node
+    /// paces itself to stay under it, and keeps a message over three quarters of it to itself. By
+    /// default the node asks Redis, and assumes 32 MiB if Redis does not tell.
+    pub fn with_output_limit(self, bytes: usize) -> Self {
+        Self { output_limit: Some(bytes), ..self }
+    }
+
+    /// How long Redis, or another node, may be silent before it counts as gone. The default is 5 s.
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self {
+            timeout: timeout.clamp(Duration::from_millis(10), Duration::from_secs(u32::MAX.into())),
+            ..self
+        }
+    }
+}
+
+impl Default for RedisOptions {
+    fn default() -> Self {
+        Self::new()
+    }
+}
