@@ -6,21 +6,25 @@
 //! ([`CryptoProvider::install_default`]), or else aws-lc-rs if the `tls-aws-lc` feature is on. They
 //! return an error, and never panic, when there is none or when several are linked.
 
+mod der;
 mod pem;
 #[cfg(feature = "server")]
 pub(crate) mod server;
 #[cfg(any(feature = "blocking", feature = "tokio"))]
 mod session;
+mod verifier;
 
 pub use rustls;
 #[cfg(any(feature = "blocking", feature = "tokio"))]
 pub(crate) use session::Session;
 
+use rustls::client::WebPkiServerVerifier;
 use rustls::crypto::CryptoProvider;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use std::io::{Error, ErrorKind, Result};
 use std::path::Path;
 use std::sync::Arc;
+use verifier::Verifier;
 
 /// A server's settings from a certificate chain and its private key, which may be in one file.
 ///
@@ -32,6 +36,9 @@ pub fn server_config(
 ) -> Result<Arc<ServerConfig>> {
     let (chain_path, key_path) = (chain.as_ref(), key.as_ref());
     let (chain, key) = (pem::certificates(chain_path)?, pem::private_key(key_path)?);
+    if chain.first().is_some_and(|own| der::is_version_1(own)) {
+        return Err(pem::invalid(chain_path, format!("the {}", der::VERSION_1)));
+    }
     let builder = ServerConfig::builder_with_provider(choose(provider)?);
     let builder = builder.with_safe_default_protocol_versions().map_err(Error::other)?;
     let config = builder.with_no_client_auth().with_single_cert(chain, key);
@@ -50,22 +57,32 @@ pub fn server_config(
 
 /// A client's settings. It verifies the server against the certificates in the file `ca`, or with
 /// `None` against the system's roots.
+///
+/// A server may also present one of the file's own certificates that is marked as an authority, as
+/// that of a plain `openssl req -x509` is. Its dates are checked, and its name: the alternative
+/// names if it has any, and else the common name.
 pub fn client_config(
     ca: Option<&Path>,
     provider: Option<Arc<CryptoProvider>>,
 ) -> Result<Arc<ClientConfig>> {
-    let mut roots = RootCertStore::empty();
+    let (mut roots, mut listed) = (RootCertStore::empty(), Vec::new());
     if let Some(path) = ca {
-        for certificate in pem::certificates(path)? {
-            roots.add(certificate).map_err(|error| pem::invalid(path, error))?;
+        listed = pem::certificates(path)?;
+        for certificate in &listed {
+            roots.add(certificate.clone()).map_err(|error| pem::invalid(path, error))?;
         }
     } else if roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs).0 == 0
     {
         return Err(Error::new(ErrorKind::NotFound, "the system has no root certificates"));
     }
-    let builder = ClientConfig::builder_with_provider(choose(provider)?);
+    let provider = choose(provider)?;
+    let standard = WebPkiServerVerifier::builder_with_provider(roots.into(), provider.clone());
+    let verifier = Arc::new(Verifier { standard: standard.build().map_err(Error::other)?, listed });
+    let builder = ClientConfig::builder_with_provider(provider);
     let builder = builder.with_safe_default_protocol_versions().map_err(Error::other)?;
-    Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()))
+    Ok(Arc::new(
+        builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth(),
+    ))
 }
 
 /// The settings of a client that was given none. Reading the system's roots is slow, so it is

@@ -6,9 +6,11 @@ mod certificates;
 mod connect;
 mod interop;
 mod process;
+mod proxies;
 mod redis;
 #[path = "../support/running.rs"]
 mod running;
 mod serve;
+mod trust;
 #[path = "../support/wire.rs"]
 mod wire;

@@ -1,7 +1,7 @@
 use crate::process::{KEELWS, Process, keelws, run};
 use crate::running::*;
 use crate::wire::*;
-use std::io::Write;
+use std::io::{Read, Write};
 
 #[test]
 fn a_signal_closes_everyone_with_1001_and_exits_with_zero() {
@@ -112,4 +112,48 @@ fn a_hangup_that_the_shell_ignores_stays_ignored() {
     let (server, address) = after_shell("trap '' HUP");
     server.signal("HUP");
     (0..20).for_each(|_| assert_echoes(&mut open(address, "/")));
+}
+
+pub fn whole_answer(address: std::net::SocketAddr, request: &str) -> String {
+    let (mut socket, mut answer) = ask(address, request);
+    socket.read_to_string(&mut answer).unwrap();
+    answer
+}
+
+#[test]
+fn both_servers_answer_a_health_check() {
+    for (command, elsewhere) in [("echo", " 426 "), ("relay", " 404 ")] {
+        let (_server, address) = Process::serve(command);
+        for (request, status, end) in [
+            ("GET /healthz HTTP/1.1\r\nHost: a", " 200 ", "\r\n\r\nok\n"),
+            ("GET /healthz?from=balancer HTTP/1.0", " 200 ", "\r\n\r\nok\n"),
+            ("HEAD /healthz HTTP/1.0", " 200 ", "\r\n\r\n"),
+            ("OPTIONS /healthz HTTP/1.0", " 200 ", ""),
+            ("DELETE /healthz HTTP/1.0", " 405 ", ""),
+            ("GET /other HTTP/1.0", elsewhere, ""),
+        ] {
+            let answer = whole_answer(address, &format!("{request}\r\n\r\n"));
+            assert!(answer[8..].starts_with(status) && answer.ends_with(end), "{answer}");
+        }
+        let upload =
+            "GET /healthz HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\nExpect: 100-continue";
+        let (mut socket, head) = ask(address, &format!("{upload}\r\n\r\n"));
+        socket.write_all(b"x").unwrap();
+        assert!(head.contains(" 100 ") && read_head(&mut socket).contains(" 200 "));
+    }
+    let (_server, address) = Process::serve("echo");
+    assert_echoes(&mut open(address, "/healthz"));
+}
+
+#[test]
+fn a_403_and_the_debug_log_name_the_origin_and_the_host() {
+    for command in ["relay", "echo --origin https://b.example"] {
+        let mut command = keelws(&format!("{command} --listen 127.0.0.1:0"));
+        let (server, address) = Process::listening(command.env("RUST_LOG", "debug"));
+        let request = request_with("Origin: https://a.example\u{9b}").replace("/chat", "/rooms/a");
+        let named = r#"Origin "https://a.example\xc2\x9b", Host "example.com""#;
+        let answer = whole_answer(address, &request);
+        assert!(answer.contains(" 403 ") && answer.contains(named), "{answer}");
+        eventually(|| server.log().contains(named));
+    }
 }

@@ -1,7 +1,34 @@
-//! What `echo` and `relay` do with a message.
+//! What `echo` and `relay` do with a request and with a message.
 
 use keelws::Message;
-use keelws::hub::{Admission, Arrival, Audience, Handler, Peer, Result};
+use keelws::handshake::{HandshakeError, Request, Response};
+use keelws::hub::{Admission, Arrival, Audience, Handle, Handler, Peer, Result};
+
+/// The answer to a load balancer, or `None` if the request is for another path.
+pub fn health(request: &Request, _: &Handle) -> Result<Option<Response>> {
+    Ok(Some(match (request.path(), request.method()) {
+        // HAProxy asks with OPTIONS unless it is told otherwise.
+        ("/healthz", "GET" | "HEAD" | "OPTIONS") => Response::text(200, "ok\n"),
+        ("/healthz", _) => Response::new(405).with_header("Allow", "GET, HEAD, OPTIONS")?,
+        _ => return Ok(None),
+    }))
+}
+
+/// A browser shows its user nothing of a 403, so the log says what the body says, and what to do.
+fn check_origin(arrival: &Arrival) -> Result<(), Response> {
+    let request = arrival.request();
+    let Err(error @ HandshakeError::Origin) = request.check(arrival.config()) else {
+        return Ok(());
+    };
+    let refusal = request.refusal(error);
+    let advice = match arrival.config().origins().listed() {
+        Some(_) => "it is not one of those given with --origin",
+        None => "have the proxy pass on the browser's Host, or allow the page with --origin",
+    };
+    let cause = String::from_utf8_lossy(refusal.body());
+    log::debug!("refused {}: {}; {advice}", arrival.address(), cause.trim_end());
+    Err(refusal)
+}
 
 #[derive(Clone)]
 pub struct Echo;
@@ -16,6 +43,18 @@ impl Handler for Echo {
     #[inline(always)]
     fn message(&mut self, peer: &mut Peer, _: &mut (), message: Message) -> Result {
         Ok(peer.send(message)?)
+    }
+
+    fn route(&mut self, arrival: &mut Arrival) -> Result<(), Response> {
+        check_origin(arrival)
+    }
+
+    fn max_http_body(&self) -> Option<usize> {
+        Some(64 << 10)
+    }
+
+    fn http(&mut self, request: &Request, handle: &Handle) -> Result<Response> {
+        Ok(health(request, handle)?.unwrap_or_else(|| HandshakeError::NotUpgrade.into()))
     }
 }
 
@@ -37,5 +76,9 @@ impl Handler for Relay {
 
     fn message(&mut self, peer: &mut Peer, room: &mut String, message: Message) -> Result {
         Ok(peer.broadcast(Audience::room(room).except(peer.id()), message)?)
+    }
+
+    fn route(&mut self, arrival: &mut Arrival) -> Result<(), Response> {
+        check_origin(arrival)
     }
 }

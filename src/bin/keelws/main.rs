@@ -32,7 +32,9 @@ fn run(command: Command) -> Result {
         }
         Command::Relay(args) => {
             let settings = args.redis.apply(args.serve.settings(Origins::same_host())?)?;
-            let app = App::new().with_route(Route::new("/rooms/{room}", handlers::Relay))?;
+            let app = App::new()
+                .with_http(handlers::health)
+                .with_route(Route::new("/rooms/{room}", handlers::Relay))?;
             serve::run(&args.serve, settings, "/rooms/{room}", app)
         }
         Command::Connect(args) => connect::run(&args),

@@ -1,0 +1,117 @@
+//! The configurations in `docs/proxies.md`, run by the real proxies.
+
+use crate::certificates::Certificates;
+use crate::process::Process;
+use crate::running::eventually;
+use keelws::adapter::blocking::{self, Socket, WebSocket};
+use keelws::adapter::{Error, Result};
+use keelws::handshake::ClientRequest;
+use keelws::{CloseCode, Config, tls};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::process::Command;
+
+/// A proxy in front of two relays.
+struct Site {
+    address: SocketAddr,
+    proxy: Process,
+    relays: Vec<Process>,
+    files: Certificates,
+}
+
+impl Site {
+    /// Runs `command` on the page's block in `language`, without the lines that hold `omit`.
+    fn start(language: &str, command: &str, omit: Option<&str>) -> Self {
+        let page = include_str!("../../docs/proxies.md");
+        assert!(page.contains(&format!("`{command}`")));
+        let block = page.split("```").find_map(|block| block.strip_prefix(language)).unwrap();
+        let lines =
+            block.split_inclusive('\n').filter(|it| omit.is_none_or(|omit| !it.contains(omit)));
+
+        let [(first, a), (second, b)] = ["relay"; 2].map(Process::serve);
+        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        let config = [("*:8443", address), ("127.0.0.1:9001", a), ("127.0.0.1:9002", b)]
+            .iter()
+            .fold(lines.collect::<String>(), |config, (documented, ours)| {
+                assert!(config.contains(documented));
+                config.replace(documented, &ours.to_string())
+            });
+        let (files, words) = (Certificates::new(), command.split(' ').collect::<Vec<_>>());
+        files.write(words[words.len() - 1], config);
+        let read = |name| std::fs::read(files.path(name)).unwrap();
+        files.write("site.pem", ["chain.pem", "key.pem"].map(read).concat());
+
+        // Debian keeps both programs where only root looks for them.
+        let path = format!("{}:/usr/sbin", std::env::var("PATH").unwrap());
+        let mut proxy = Command::new(words[0]);
+        let proxy =
+            Process::start(proxy.args(&words[1..]).env("PATH", path).current_dir(files.path("")));
+        let site = Self { address, proxy, relays: vec![first, second], files };
+        eventually(|| TcpStream::connect(address).is_ok());
+        site
+    }
+
+    /// Connects as a browser would from a page of the site, or of `origin`.
+    fn browse(&self, path: &str, origin: Option<&str>) -> Result<WebSocket<Socket>> {
+        let own = format!("https://{}", self.address);
+        let request = ClientRequest::new(&format!("wss://{}{path}", self.address))?;
+        let request = request.with_header("Origin", origin.unwrap_or(&own))?;
+        let trust = tls::client_config(Some(&self.files.path("ca.pem")), None)?;
+        blocking::connect_tls(&request, &Config::new(), trust)
+    }
+
+    fn refusal(&self, origin: Option<&str>) -> (u16, String) {
+        let Err(Error::Closed(closed)) = self.browse("/rooms/a", origin) else { panic!("let in") };
+        let response = closed.response().unwrap();
+        (response.status(), String::from_utf8_lossy(response.body()).into())
+    }
+}
+
+impl Drop for Site {
+    /// nginx takes its workers along only if it is asked to end.
+    fn drop(&mut self) {
+        eprint!("{}", self.proxy.log());
+        self.proxy.signal("TERM");
+        self.proxy.wait();
+    }
+}
+
+fn serves_browsers_and_outlives_a_server(mut site: Site) {
+    assert_eq!(site.refusal(Some("https://elsewhere.example")).0, 403);
+    site.relays.truncate(1);
+    let [mut ann, mut bob] = [(); 2].map(|()| site.browse("/rooms/caf%C3%A9", None).unwrap());
+    for message in ["hello".into(), "long".repeat(100_000)] {
+        ann.send(&message).unwrap();
+        assert!(bob.recv().unwrap() == Some(message.into()));
+    }
+    site.relays[0].signal("TERM");
+    assert_eq!(bob.recv().unwrap(), None);
+    assert_eq!(bob.closed().unwrap().code(), CloseCode::GOING_AWAY);
+}
+
+const NGINX: &str = "nginx -p . -c nginx.conf";
+
+#[test]
+#[ignore = "needs nginx"]
+fn the_configuration_for_nginx_works() {
+    serves_browsers_and_outlives_a_server(Site::start("nginx", NGINX, None));
+}
+
+#[test]
+#[ignore = "needs nginx"]
+fn with_the_default_host_of_nginx_the_403_says_what_was_compared() {
+    let site = Site::start("nginx", NGINX, Some("proxy_set_header Host"));
+    let (status, body) = site.refusal(None);
+    let named = format!(r#"Origin "https://{}", Host "keelws""#, site.address);
+    assert!(status == 403 && body.contains(&named), "{body}");
+}
+
+#[test]
+#[ignore = "needs haproxy"]
+fn the_configuration_for_haproxy_works_and_its_health_check_tells_the_servers_apart() {
+    let mut site = Site::start("haproxy", "haproxy -f haproxy.cfg", None);
+    // The first server is checked first, and one failure at the start would take it down.
+    site.relays.truncate(1);
+    eventually(|| site.proxy.log().contains("keelws/second is DOWN"));
+    assert!(!site.proxy.log().contains("keelws/first is DOWN"));
+    serves_browsers_and_outlives_a_server(site);
+}
