@@ -2,7 +2,7 @@
 
 use keelws::app::{App, Json, JsonHandler, JsonPeer, Route};
 use keelws::handshake::Response;
-use keelws::hub::{Admission, Arrival, Audience, Result, Settings};
+use keelws::hub::{Admission, Arrival, Audience, PostError, Result, Settings};
 use keelws::server::Server;
 use keelws::{CloseCode, Compression, Config};
 
@@ -50,7 +50,12 @@ impl JsonHandler for Chat {
     ) -> Result {
         match ask {
             Ask::Say { text } => {
-                peer.broadcast(Audience::room(room), &Line { name: name.clone(), text })
+                match peer.broadcast(Audience::room(room), &Line { name: name.clone(), text }) {
+                    Err(error) if error.downcast_ref() == Some(&PostError::TooBig) => {
+                        peer.send(&Line { name: "server".into(), text: "that is too long".into() })
+                    }
+                    outcome => outcome,
+                }
             }
             Ask::Leave => Ok(peer.close(CloseCode::new(4000), "goodbye")?),
             Ask::Unknown => Ok(()),
@@ -87,6 +92,10 @@ fn a_line_reaches_its_room_and_no_other() -> Result {
     ann.send_json(&json!({"type": "say", "text": "<b>hi</b>"}));
     assert_eq!(near.recv_json::<Value>(), Some(json!({"name": "Ann B", "text": "<b>hi</b>"})));
     assert_eq!(far.recv(), None);
+    near.send_json(&json!({"type": "say", "text": "x".repeat(65_512)}));
+    assert_eq!(near.recv_json::<Value>().unwrap()["text"], "that is too long");
+    assert_eq!(ann.recv_json::<Value>().unwrap()["text"], "<b>hi</b>");
+    assert!(ann.recv().is_none() && ann.closed().is_none());
     assert!(host.http("GET", "/", &[], b"").body().starts_with(b"<!doctype html>"));
     Ok(())
 }

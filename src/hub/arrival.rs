@@ -1,7 +1,9 @@
 //! A request that waits for the application's decision.
 
-use super::mailbox::Command;
-use super::{ConnectionId, Handle};
+use super::fault::Contained;
+use super::handle::Handle;
+use super::id::ConnectionId;
+use super::shared::letter::{Answer, Letter, Value};
 use crate::handshake::{Reply, Request, Response};
 use crate::{CloseCode, Config};
 use percent_encoding::percent_decode_str;
@@ -51,7 +53,7 @@ pub struct Arrival {
     pub(super) config: Config,
     pub(super) route: Option<Arc<str>>,
     pub(super) params: Vec<(String, String)>,
-    pub(super) values: Vec<Box<dyn Any + Send>>,
+    pub(super) values: Vec<Value>,
     pub(super) handle: Handle,
     /// The number of the only ticket that can still decide.
     pub(super) ticket: u64,
@@ -110,11 +112,11 @@ impl Arrival {
     /// Leaves a value, such as an identity, for later guards and the handler. It replaces any
     /// other of its type.
     pub fn insert<T: Any + Send>(&mut self, value: T) {
-        self.insert_boxed(Box::new(value));
+        self.insert_boxed(Contained::new(Box::new(value)));
     }
 
-    pub(super) fn insert_boxed(&mut self, value: Box<dyn Any + Send>) {
-        self.values.retain(|known| (**known).type_id() != (*value).type_id());
+    pub(super) fn insert_boxed(&mut self, value: Value) {
+        self.values.retain(|known| (***known).type_id() != (**value).type_id());
         self.values.push(value);
     }
 
@@ -126,7 +128,7 @@ impl Arrival {
     /// Removes the value of this type that was left here.
     pub fn take<T: Any>(&mut self) -> Option<T> {
         let at = self.values.iter().position(|value| value.is::<T>())?;
-        self.values.swap_remove(at).downcast().ok().map(|value| *value)
+        self.values.swap_remove(at).into_inner().downcast().ok().map(|value| *value)
     }
 
     /// A ticket with which another thread can decide. Return [`Admission::Defer`] after this.
@@ -160,6 +162,15 @@ impl Arrival {
     pub fn set_config(&mut self, config: Config) {
         self.config = config;
     }
+
+    /// Roughly the memory that it holds.
+    pub(super) fn heap_size(&self) -> usize {
+        let lines =
+            self.request.headers().iter().map(|(name, value)| 32 + name.len() + value.len());
+        let params = self.params.iter().map(|(name, value)| 64 + name.len() + value.len());
+        let target = self.request.path().len() + self.request.query().map_or(0, str::len);
+        size_of::<Self>() + target + lines.chain(params).sum::<usize>()
+    }
 }
 
 fn decode(text: &str) -> Option<String> {
@@ -181,17 +192,11 @@ pub struct Ticket {
     handle: Option<Handle>,
 }
 
-pub(super) enum Answer {
-    Resume(Box<dyn Any + Send>),
-    Refuse(Response),
-    Close(CloseCode, String),
-}
-
 impl Ticket {
     /// [Inserts](Arrival::insert) `value` and goes on: with the next guard, or, if the handler
     /// deferred, with another call of its [`admit`](super::Handler::admit).
     pub fn resume(mut self, value: impl Any + Send) {
-        self.answer(Answer::Resume(Box::new(value)));
+        self.answer(Answer::Resume(Contained::new(Box::new(value))));
     }
 
     /// As [`Admission::Refuse`].
@@ -207,11 +212,10 @@ impl Ticket {
     /// A full mailbox takes it too, since there is only one for each waiting request.
     fn answer(&mut self, answer: Answer) {
         if let Some(handle) = self.handle.take() {
-            handle.0.threads[self.id.thread()].mailbox.push(Command::Answer(
-                self.id,
-                self.number,
-                answer,
-            ));
+            handle.0.post.send_free(
+                self.id.thread(),
+                Letter::Answer(self.id, Box::new((self.number, answer))),
+            );
         }
     }
 }

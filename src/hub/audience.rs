@@ -1,14 +1,15 @@
 //! Who gets a broadcast.
 
-use super::links::Extra;
-use super::{Client, ConnectionId};
+use super::client::Client;
+use super::fault::{Contained, contain};
+use super::id::ConnectionId;
 use std::any::Any;
 use std::borrow::Cow;
 use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-type Filter = dyn Fn(&Member<'_>) -> bool + Send + Sync;
+type Filter = Contained<Box<dyn Fn(&Member<'_>) -> bool + Send + Sync>>;
 
 /// The connections that a broadcast is for.
 #[derive(Clone)]
@@ -40,12 +41,13 @@ impl<'a> Audience<'a> {
     pub fn filter(self, keep: impl Fn(&Member<'_>) -> bool + Send + Sync + 'static) -> Self {
         let earlier = self.filter;
         let both = move |it: &Member<'_>| earlier.as_ref().is_none_or(|also| also(it)) && keep(it);
-        Self { filter: Some(Arc::new(both)), ..self }
+        Self { filter: Some(Arc::new(Contained::new(Box::new(both)))), ..self }
     }
 
     /// Calls `report` with the number of this node's connections that queued the message, on the
-    /// thread that finishes with it last. On a server with one thread, a handler's report comes
-    /// before its `broadcast` returns.
+    /// thread that finishes with it last. One whose queue is full, or whose size limit is below
+    /// the message, does not count. On a server with one thread, a handler's report comes before
+    /// its `broadcast` returns.
     pub fn report(self, report: impl FnOnce(usize) + Send + 'static) -> Self {
         let report =
             Report { reached: AtomicUsize::new(0), call: Mutex::new(Some(Box::new(report))) };
@@ -76,7 +78,7 @@ impl Drop for Report {
     fn drop(&mut self) {
         if let Ok(Some(call)) = self.call.get_mut().map(Option::take) {
             let reached = self.reached.load(Relaxed);
-            let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| call(reached)));
+            contain(|| call(reached));
         }
     }
 }
@@ -85,7 +87,8 @@ impl Drop for Report {
 pub struct Member<'a> {
     pub(super) id: ConnectionId,
     pub(super) protocol: Option<&'a str>,
-    pub(super) extra: Option<&'a Extra>,
+    pub(super) tag: Option<&'a (dyn Any + Send)>,
+    pub(super) client: Option<&'a Client>,
 }
 
 impl Member<'_> {
@@ -101,12 +104,12 @@ impl Member<'_> {
 
     /// What [`Peer::set_tag`](super::Peer::set_tag) left on it, if that is of this type.
     pub fn tag<T: Any>(&self) -> Option<&T> {
-        self.extra?.tag.as_ref()?.downcast_ref()
+        self.tag?.downcast_ref()
     }
 
     /// Its entry in the [list of clients](super::Handle::clients), if the server keeps one.
     pub fn client(&self) -> Option<&Client> {
-        self.extra?.client.as_ref()
+        self.client
     }
 }
 

@@ -1,6 +1,9 @@
 //! Rooms that span several servers.
 
-use super::{Audience, PostError, Shared};
+use super::audience::Audience;
+use super::post_error::PostError;
+use super::shared::letter::Content;
+use super::shared::mailbox::{Post, Producer};
 use crate::Prepared;
 use std::sync::Weak;
 
@@ -24,12 +27,13 @@ pub trait Backplane: Send + Sync + 'static {
 
 /// Where a [`Backplane`] delivers what other nodes have published.
 #[derive(Clone, Debug)]
-pub struct Inlet(pub(super) Weak<Shared>);
+pub struct Inlet(pub(super) Weak<Post>);
 
 impl Inlet {
     /// Sends `message` to this node's members of `room`, or with `None` to all its connections.
     pub fn deliver(&self, room: Option<&str>, message: &Prepared) -> Result<(), PostError> {
         let audience = room.map_or_else(Audience::everyone, Audience::room);
-        self.0.upgrade().ok_or(PostError::Stopped)?.post_broadcast(&audience, message, None)
+        let post = self.0.upgrade().ok_or(PostError::Stopped)?;
+        post.send_to_all(Producer::Backplane, None, &audience, Content::Message(message.clone()))
     }
 }

@@ -1,7 +1,11 @@
 //! Reaching a server from outside its loops.
 
-use super::mailbox::{Command, Order};
-use super::{Audience, Client, ConnectionId, PostError, Shared};
+use super::audience::Audience;
+use super::client::Client;
+use super::id::ConnectionId;
+use super::post_error::{PostError, sendable};
+use super::shared::letter::{Content, Order};
+use super::shared::state::Shared;
 use crate::{CloseCode, Message, Prepared};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,7 +17,7 @@ use std::sync::atomic::Ordering::Relaxed;
 /// What one thread sends arrives in its order. An id whose connection has closed reaches nobody.
 /// Counts and lists are of this node alone.
 #[derive(Clone, Debug)]
-pub struct Handle(pub(crate) Arc<Shared>);
+pub struct Handle(pub(super) Arc<Shared>);
 
 /// A server's totals since it started. Those of messages and bytes lag by a turn of the loop.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -31,51 +35,58 @@ pub struct Counters {
     pub bytes_received: u64,
     /// Bytes written to clients, framing and handshakes included.
     pub bytes_sent: u64,
-    /// Bytes held now for unfinished input and unsent output.
+    /// Bytes held now: what counts towards [the budget](super::Settings::with_max_buffered), and
+    /// messages on their way between threads.
     pub buffered: usize,
     /// How many connections ended with each code.
     pub closes: BTreeMap<CloseCode, u64>,
 }
 
 impl Handle {
-    /// Sends a message to one connection.
+    /// Sends a message to one connection. If it is over that one's own size limit, the
+    /// [observer](super::Settings::with_observer) is told instead.
     pub fn send<'m>(
         &self,
         id: ConnectionId,
         message: impl Into<Message<'m>>,
     ) -> Result<(), PostError> {
-        self.0.post_to(id, Order::Send(message.into().into_owned()))
+        let message = message.into();
+        if !self.0.post.allows(message.as_bytes().len()) {
+            return Err(PostError::TooBig);
+        }
+        self.order(id, Order::Send(message.into_owned()))
     }
 
-    /// Sends a message to many.
+    /// Sends a message to many. A recipient whose own size limit is lower misses it.
     pub fn broadcast<'m>(
         &self,
         audience: Audience<'_>,
         message: impl Into<Message<'m>>,
     ) -> Result<(), PostError> {
+        let message = message.into();
+        if !self.0.may_be_taken(message.as_bytes().len()) {
+            return Err(PostError::TooBig);
+        }
         let message = Prepared::new(message);
-        self.0.post_broadcast(&audience, &message, None)?;
+        self.circulate(&audience, Content::Message(message.clone()))?;
         self.0.publish(&audience, &message);
         Ok(())
     }
 
     /// Begins to close one connection, behind what was sent to it.
     pub fn close(&self, id: ConnectionId, code: CloseCode, reason: &str) -> Result<(), PostError> {
-        self.0.post_to(id, Order::Close(sendable(code)?, reason.into()))
+        self.order(id, Order::Close(sendable(code)?, reason.into()))
     }
 
     /// Begins to close every open connection. The server goes on accepting new ones.
     pub fn close_all(&self, code: CloseCode, reason: &str) -> Result<(), PostError> {
-        let code = sendable(code)?;
-        self.0.post_to_others(None, || Command::CloseAll(code, reason.into()))
+        self.circulate(&Audience::everyone(), Content::Close(sendable(code)?, reason.into()))
     }
 
     /// Stops accepting and closes everyone with 1001, behind what was sent before. The server's
     /// `run` returns when all have closed, which takes at most the close timeout.
     pub fn shutdown(&self) {
-        if !self.0.stopping.swap(true, Relaxed) {
-            self.0.threads.iter().for_each(|thread| thread.mailbox.push(Command::Shutdown));
-        }
+        self.0.post.shutdown();
     }
 
     /// How many connections are open.
@@ -88,45 +99,47 @@ impl Handle {
     /// The list costs memory for each connection, so a server keeps it only for routed
     /// connections, or for all once [`Server::handle`](crate::server::Server::handle) was called.
     pub fn clients(&self) -> Vec<Client> {
-        self.0.directory().clients.values().cloned().collect()
+        self.0.directory().clients().cloned().collect()
     }
 
     /// The rooms that have members, by name.
     pub fn rooms(&self) -> Vec<String> {
-        let mut names: Vec<_> = self.0.directory().rooms.keys().map(|it| it.to_string()).collect();
-        names.sort_unstable();
-        names
+        self.0.directory().rooms().map(String::from).collect()
     }
 
     /// The members of a room, by id.
     pub fn members(&self, room: &str) -> Vec<ConnectionId> {
-        self.0.directory().rooms.get(room).into_iter().flatten().copied().collect()
+        self.0.directory().members(room).into_iter().flatten().copied().collect()
     }
 
     /// How many members a room has.
     pub fn member_count(&self, room: &str) -> usize {
-        self.0.directory().rooms.get(room).map_or(0, |members| members.len())
+        self.0.directory().members(room).map_or(0, |members| members.len())
     }
 
     /// The totals.
     pub fn counters(&self) -> Counters {
-        let total = |at: usize| self.0.threads.iter().map(|it| it.totals[at].load(Relaxed)).sum();
+        let total = |at: usize| self.0.totals.iter().map(|it| it.0[at].load(Relaxed)).sum();
         let [messages_received, messages_sent, bytes_received, bytes_sent] =
             [0, 1, 2, 3].map(total);
         let directory = self.0.directory();
         Counters {
             connections: directory.open_count(),
-            opened: directory.opened,
+            opened: directory.opened(),
             messages_received,
             messages_sent,
             bytes_received,
             bytes_sent,
-            buffered: self.0.buffered.iter().map(|bytes| bytes.load(Relaxed)).sum(),
-            closes: directory.closes.clone(),
+            buffered: self.0.ledger.held() + self.0.ledger.mail.used(),
+            closes: directory.closes().clone(),
         }
     }
-}
 
-pub(super) fn sendable(code: CloseCode) -> Result<CloseCode, PostError> {
-    code.is_sendable().then_some(code).ok_or(PostError::InvalidCloseCode)
+    fn order(&self, id: ConnectionId, order: Order) -> Result<(), PostError> {
+        self.0.post.send(self.0.post.caller(), id, order)
+    }
+
+    fn circulate(&self, audience: &Audience<'_>, content: Content) -> Result<(), PostError> {
+        self.0.post.send_to_all(self.0.post.caller(), None, audience, content)
+    }
 }

@@ -1,17 +1,11 @@
 //! The application's side of the hub.
 
-use super::{Admission, Arrival, ConnectionId, Handle, Peer};
+use super::arrival::{Admission, Arrival};
+use super::fault::{Error, Result};
+use super::handle::Handle;
+use super::peer::Peer;
 use crate::handshake::{HandshakeError, Request, Response};
 use crate::{Chunk, Closed, Message};
-use std::any::Any;
-use std::fmt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-
-/// Any error of a handler.
-pub type Error = Box<dyn std::error::Error + Send + Sync>;
-
-/// What a handler's methods return.
-pub type Result<T = (), E = Error> = std::result::Result<T, E>;
 
 /// What a server does with its connections.
 ///
@@ -85,59 +79,5 @@ pub trait Handler {
     /// Answers a plain HTTP request, after which the connection is closed.
     fn http(&mut self, request: &Request, handle: &Handle) -> Result<Response> {
         Ok(HandshakeError::NotUpgrade.into())
-    }
-}
-
-/// An error or a panic of the application, as the observer sees it.
-#[derive(Debug)]
-pub struct Fault {
-    pub(super) id: ConnectionId,
-    pub(super) failure: Failure,
-}
-
-#[derive(Debug)]
-pub(super) struct Failure {
-    pub error: Error,
-    pub panicked: bool,
-}
-
-impl Fault {
-    /// The connection that was being served.
-    pub fn id(&self) -> ConnectionId {
-        self.id
-    }
-
-    /// The error, or the message of the panic.
-    pub fn error(&self) -> &(dyn std::error::Error + Send + Sync + 'static) {
-        &*self.failure.error
-    }
-
-    /// Whether it was a panic.
-    pub fn is_panic(&self) -> bool {
-        self.failure.panicked
-    }
-}
-
-impl fmt::Display for Fault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let verb = if self.is_panic() { "panicked" } else { "failed" };
-        write!(f, "the handler of connection {} {verb}: {}", self.id, self.error())
-    }
-}
-
-/// Runs the application's code.
-#[inline(always)]
-pub(super) fn guarded<T>(call: impl FnOnce() -> Result<T>) -> Result<T, Failure> {
-    match catch_unwind(AssertUnwindSafe(call)) {
-        Ok(outcome) => outcome.map_err(|error| Failure { error, panicked: false }),
-        Err(payload) => Err(Failure { error: describe(payload), panicked: true }),
-    }
-}
-
-#[cold]
-fn describe(payload: Box<dyn Any + Send>) -> Error {
-    match payload.downcast::<String>() {
-        Ok(message) => (*message).into(),
-        Err(other) => other.downcast_ref::<&str>().copied().unwrap_or("no message").into(),
     }
 }

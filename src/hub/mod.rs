@@ -1,7 +1,7 @@
 //! Many connections and one [`Handler`]: ids, admission, rooms, and a [`Handle`] for other threads.
 //!
-//! The hub does no I/O. [`Server`](crate::server::Server) runs it on sockets, and
-//! [`TestHost`](crate::testing::TestHost) on memory.
+//! The hub does no I/O. [`Server`](crate::server::Server) runs it on sockets,
+//! [`TestHost`](crate::testing::TestHost) on memory, and [`host`] lets any event loop run it.
 //!
 //! ```
 //! use keelws::Message;
@@ -35,44 +35,33 @@
 //! # Ok::<(), keelws::Closed>(())
 //! ```
 
-mod admission;
 mod arrival;
 mod audience;
 mod backplane;
-mod broadcast;
-mod budget;
-mod directory;
-mod driver;
+mod client;
+mod fault;
 mod handle;
 mod handler;
+pub mod host;
 mod id;
-mod lane;
-mod links;
-mod mailbox;
 mod network;
-mod outbox;
+mod output;
 mod peer;
-mod post;
-mod rooms;
-mod serve;
+mod post_error;
 mod settings;
 mod shared;
-mod timers;
 mod watch;
+mod worker;
 
 pub use arrival::{Admission, Arrival, BadValue, Ticket};
 pub use audience::{Audience, Member};
 pub use backplane::{Backplane, Inlet};
-pub use directory::Client;
+pub use client::Client;
+pub use fault::{Error, Fault, Result};
 pub use handle::{Counters, Handle};
-pub use handler::{Error, Fault, Handler, Result};
+pub use handler::Handler;
 pub use id::ConnectionId;
-pub use mailbox::PostError;
 pub use peer::Peer;
+pub use post_error::PostError;
 pub use settings::Settings;
 pub use watch::Watch;
-
-pub(crate) use driver::{Hub, Readiness};
-pub(crate) use mailbox::{Inbox, Waker};
-pub(crate) use network::{Network, Received};
-pub(crate) use shared::Shared;

@@ -1,36 +1,95 @@
+//! The transports that a host gives to a worker.
+
 use std::any::Any;
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 
-/// The non-blocking transports of one hub, by slot.
-pub(crate) trait Network: Any {
+/// One worker's non-blocking transports, by the slot that the worker gave each.
+///
+/// Reports are edge-triggered: the worker remembers what it has not finished, and needs a
+/// [report](Readiness) only when that changes. A report that proves false does no harm.
+#[allow(unused_variables)]
+pub trait Network: Any + Send {
+    /// Reads what has arrived. An error ends the connection.
     fn read(&mut self, slot: usize, buffer: &mut [u8]) -> io::Result<Received>;
 
-    /// After a short write, the host reports when the transport is writable again.
+    /// Writes what the transport takes now. After a short write, or one that would block, the host
+    /// must report when the transport is writable.
     fn write(&mut self, slot: usize, slices: &[IoSlice<'_>]) -> io::Result<usize>;
 
-    /// Writes what the transport has to say on its own account, such as a TLS handshake.
-    fn flush(&mut self, _slot: usize) {}
-
+    /// Ends the sending side, behind what was written.
     fn half_close(&mut self, slot: usize);
 
+    /// Drops the transport. The slot may then be given to another.
     fn close(&mut self, slot: usize);
 
-    fn address(&self, slot: usize) -> io::Result<SocketAddr>;
+    /// The address of the other end. It is asked once, when the request has come.
+    fn address(&mut self, slot: usize) -> io::Result<SocketAddr>;
 
-    /// Asks not to be woken for fewer than `bytes`. It may be ignored.
-    fn expect(&mut self, _slot: usize, _bytes: usize) {}
+    /// Writes what the transport has to say on its own account, such as a TLS handshake. It is
+    /// called on a report that it is writable, if the worker has nothing to write.
+    fn flush(&mut self, slot: usize) {}
 
-    /// How many written bytes the peer has not taken yet, if that is known.
-    fn in_flight(&self, _slot: usize) -> usize {
+    /// Asks for no report until `bytes` have arrived. It may be ignored.
+    fn expect(&mut self, slot: usize, bytes: usize) {}
+
+    /// How many written bytes the peer has not taken yet, if that is known. A number that shrinks
+    /// shows that a slow reader is alive.
+    fn in_flight(&self, slot: usize) -> usize {
+        0
+    }
+
+    /// The heap that the transport holds now, such as TLS buffers. It counts towards
+    /// [the budget](super::Settings::with_max_buffered), and is asked often.
+    fn heap_size(&self, slot: usize) -> usize {
         0
     }
 }
 
-pub(crate) enum Received {
+/// The outcome of a [read](Network::read).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Received {
     /// This many bytes, perhaps none, and a report will come when there are more.
     All(usize),
-    /// This many bytes, and more may be waiting with no report to come.
+    /// This many bytes, and more may be waiting with no report to come. None means progress that
+    /// gave no bytes, such as part of a TLS record.
     Some(usize),
+    /// The peer will send no more.
     Eof,
+}
+
+/// What a host reports about a transport. Combine them with `|`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Readiness(u8);
+
+impl Readiness {
+    /// Nothing.
+    pub const NONE: Self = Self(0);
+    /// Bytes have arrived.
+    pub const READABLE: Self = Self(1);
+    /// It takes bytes again.
+    pub const WRITABLE: Self = Self(2);
+    /// The peer has ended its side or the transport has failed, so it is read to the end.
+    pub const HUNG_UP: Self = Self(4);
+
+    /// This if `condition` holds, and otherwise nothing.
+    #[inline]
+    pub fn when(self, condition: bool) -> Self {
+        if condition { self } else { Self::NONE }
+    }
+
+    #[inline]
+    pub(super) fn has(self, any_of: Self) -> bool {
+        self.0 & any_of.0 != 0
+    }
+}
+
+impl std::ops::BitOr for Readiness {
+    type Output = Self;
+
+    #[inline]
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
 }

@@ -1,9 +1,15 @@
 //! A connection, as its handler sees it.
 
-use super::handle::sendable;
-use super::links::Links;
-use super::mailbox::Order;
-use super::{Audience, ConnectionId, Handle, PostError, Watch};
+use super::audience::Audience;
+use super::handle::Handle;
+use super::id::ConnectionId;
+use super::output::outbox::Outbox;
+use super::post_error::{PostError, sendable};
+use super::shared::letter::Order;
+use super::watch::Watch;
+use super::worker::context::Context;
+use super::worker::delivery;
+use crate::frame::Opcode;
 use crate::{CloseCode, Connection, Message, Prepared, SendError};
 use std::any::Any;
 use std::fmt;
@@ -13,7 +19,7 @@ use std::time::Duration;
 ///
 /// What it sends, directly or by broadcast, reaches each recipient in order.
 pub struct Peer<'a> {
-    pub(super) links: &'a mut Links,
+    pub(super) context: &'a mut Context,
     pub(super) slot: usize,
 }
 
@@ -21,17 +27,17 @@ impl Peer<'_> {
     /// This connection's id.
     #[inline]
     pub fn id(&self) -> ConnectionId {
-        self.links.id(self.slot)
+        self.context.connections.table.id(self.slot)
     }
 
     /// The engine's view of it: its subprotocol, its settings, and whether it is open.
     pub fn connection(&self) -> &Connection {
-        &self.links[self.slot].connection
+        &self.context.connections.table[self.slot].connection
     }
 
     /// The server's handle, for counts and lists, and for other threads.
     pub fn handle(&self) -> &Handle {
-        &self.links.handle
+        &self.context.connections.handle
     }
 
     /// See [`Connection::send`].
@@ -39,11 +45,11 @@ impl Peer<'_> {
     pub fn send<'m>(&mut self, message: impl Into<Message<'m>>) -> Result<(), SendError> {
         let message = message.into();
         let (opcode, payload) = (message.opcode(), message.as_bytes());
-        if self.links.outbox.send_express(opcode, payload) {
-            self.links.messages_sent += 1;
+        if self.context.connections.outbox.send_short(opcode, payload) {
+            self.context.counts.messages_sent += 1;
             return Ok(());
         }
-        self.links.send_payload(self.slot, opcode, payload)
+        send_payload(self.context, self.slot, opcode, payload)
     }
 
     /// See [`Connection::send_uncompressed`].
@@ -51,12 +57,12 @@ impl Peer<'_> {
         &mut self,
         message: impl Into<Message<'m>>,
     ) -> Result<(), SendError> {
-        self.links.send_with(self.slot, 1, |to, output| to.send_uncompressed(message, output))
+        self.command(1, 0, |to, output| to.send_uncompressed(message, output))
     }
 
     /// See [`Connection::send_prepared`].
     pub fn send_prepared(&mut self, message: &Prepared) -> Result<(), SendError> {
-        self.links.send_with(self.slot, 1, |to, output| to.send_prepared(message, output))
+        self.command(1, 0, |to, output| to.send_prepared(message, output))
     }
 
     /// See [`Connection::send_chunk`]. Broadcasts and others' messages for this connection wait
@@ -66,57 +72,64 @@ impl Peer<'_> {
         data: impl Into<Message<'m>>,
         last: bool,
     ) -> Result<(), SendError> {
-        self.links
-            .send_with(self.slot, last.into(), |to, output| to.send_chunk(data, last, output))?;
+        let data = data.into();
+        let len = data.as_bytes().len();
+        self.command(last.into(), len, |to, output| to.send_chunk(data, last, output))?;
         if last {
-            self.links.unpark(self.slot);
+            delivery::release(&mut self.context.connections, self.slot);
         }
         Ok(())
     }
 
     /// See [`Connection::ping`].
     pub fn ping(&mut self, payload: &[u8]) -> Result<(), SendError> {
-        self.links.send_with(self.slot, 0, |to, output| to.ping(payload, output))
+        self.command(0, 0, |to, output| to.ping(payload, output))
     }
 
-    /// See [`Connection::close`].
+    /// See [`Connection::close`]. It abandons a message that is being sent in chunks, and what
+    /// waits behind that.
     pub fn close(&mut self, code: CloseCode, reason: &str) -> Result<(), SendError> {
-        self.links.close(self.slot, code, reason)
+        let now = self.context.connections.now;
+        self.command(0, 0, |to, output| to.close(code, reason, output, now))
     }
 
     /// See [`Connection::fail`].
     pub fn fail(&mut self, code: CloseCode, reason: &str) -> Result<(), SendError> {
-        self.links.send_with(self.slot, 0, |to, output| to.fail(code, reason, output))
+        self.command(0, 0, |to, output| to.fail(code, reason, output))
     }
 
     /// Whether messages go to [`Handler::chunk`](super::Handler::chunk) as they arrive.
     pub fn set_streaming(&mut self, streaming: bool) {
-        self.links.select(self.slot).0.set_streaming(streaming);
+        self.context.connections.select(self.slot).0.set_streaming(streaming);
     }
 
     /// How many bytes wait to be written.
     pub fn unsent(&self) -> usize {
-        self.links.outbox.unsent_of(self.slot)
+        self.context.connections.outbox.unsent_of(self.slot)
     }
 
     /// Asks for one call of [`Handler::drained`](super::Handler::drained) when nothing waits to be
     /// written. It paces a long download to its reader.
     pub fn request_drained(&mut self) {
-        self.links.outbox.select(self.slot);
-        self.links[self.slot].wants_drained = true;
+        self.context.connections.table[self.slot].sending.wants_drained = true;
     }
 
-    /// Sends a message to another connection, on any thread. A stale id reaches nobody.
+    /// Sends a message to another connection, on any thread. A stale id reaches nobody. If it is
+    /// over that one's own size limit, the [observer](super::Settings::with_observer) is told.
     pub fn send_to<'m>(
         &mut self,
         id: ConnectionId,
         message: impl Into<Message<'m>>,
     ) -> Result<(), PostError> {
-        if let Some(slot) = self.links.find(id) {
-            self.links.send_from_outside(slot, &message.into());
+        let message = message.into();
+        if !self.handle().0.post.allows(message.as_bytes().len()) {
+            return Err(PostError::TooBig);
+        }
+        if let Some(slot) = self.context.connections.table.find(id) {
+            self.context.deliver(slot, &message);
             return Ok(());
         }
-        self.order(id, Order::Send(message.into().into_owned()))
+        self.context.order(self.slot, id, Order::Send(message.into_owned()))
     }
 
     /// Begins to close another connection, on any thread, behind what this one has sent to it.
@@ -126,78 +139,103 @@ impl Peer<'_> {
         code: CloseCode,
         reason: &str,
     ) -> Result<(), PostError> {
-        self.order(id, Order::Close(sendable(code)?, reason.into()))
-    }
-
-    fn order(&mut self, id: ConnectionId, order: Order) -> Result<(), PostError> {
-        if id.thread() != self.links.thread {
-            return self.links.post(self.slot, |shared| shared.post_to(id, order));
-        }
-        self.links.obey(id, order);
-        Ok(())
+        self.context.order(self.slot, id, Order::Close(sendable(code)?, reason.into()))
     }
 
     /// Sends a message to many, on all threads and nodes. It is framed once. A recipient whose
     /// queue is full meets its own [`QueuePolicy`](crate::QueuePolicy), and delays nobody.
+    ///
+    /// A message that is too long for this connection fails with [`PostError::TooBig`], unless it
+    /// is for a room that this one is not in and where others may take it. A recipient whose own
+    /// limit is lower misses the message, and the [report](Audience::report) leaves it out.
     pub fn broadcast<'m>(
         &mut self,
         audience: Audience<'_>,
         message: impl Into<Message<'m>>,
     ) -> Result<(), PostError> {
-        let (message, own) = (Prepared::new(message), Some(self.links.thread));
-        self.links.post(self.slot, |shared| shared.post_broadcast(&audience, &message, own))?;
-        self.links.handle.0.publish(&audience, &message);
-        self.links.broadcast(&audience, &message);
-        Ok(())
+        let message = message.into();
+        let len = message.as_bytes().len();
+        let is_among = |room: &str| self.context.is_member(self.slot, room);
+        if len > self.connection().config().max_message()
+            && (audience.room.as_deref().is_none_or(is_among) || !self.handle().0.may_be_taken(len))
+        {
+            return Err(PostError::TooBig);
+        }
+        self.context.broadcast(self.slot, &audience, &message)
     }
 
     /// Joins a room, and says whether it was not a member before.
     pub fn join(&mut self, room: &str) -> bool {
-        self.links.join(self.slot, room)
+        self.context.join(self.slot, room)
     }
 
     /// Leaves a room, and says whether it was a member.
     pub fn leave(&mut self, room: &str) -> bool {
-        self.links.leave(self.slot, room)
+        self.context.leave(self.slot, room)
     }
 
     /// Leaves every room, as closing does.
     pub fn leave_all(&mut self) {
-        self.links.leave_all(self.slot);
+        self.context.leave_all(self.slot);
     }
 
     /// The rooms that it is in, in no particular order.
     pub fn rooms(&self) -> impl Iterator<Item = &str> {
-        self.links.rooms_of(self.slot).map(|room| &**room)
+        let attachments = &self.context.connections.table[self.slot].attachments;
+        attachments.iter().flat_map(|it| it.rooms()).map(|room| &**room)
     }
 
     /// Leaves a value on the connection for [filters](Audience::filter), in place of any other.
     pub fn set_tag(&mut self, tag: impl Any + Send) {
-        self.links.extras.entry(self.slot).or_default().tag = Some(Box::new(tag));
+        drop(self.context.connections.table[self.slot].attach().tag.replace(Box::new(tag)));
     }
 
     /// Has [`Handler::timer`](super::Handler::timer) called once with `token` after `delay`, unless
     /// the connection ends first. It replaces a timer with the same token.
     pub fn set_timer(&mut self, token: u64, delay: Duration) {
-        self.cancel_timer(token);
         // At least a tick, so that a timer that sets itself again cannot hold the loop.
-        let time = self.links.now + delay.max(Duration::from_millis(1));
-        self.links.extras.entry(self.slot).or_default().timers.insert(token, time);
-        self.links.timers.custom.insert((time, self.slot, token));
+        let time = self.context.connections.now + delay.max(Duration::from_millis(1));
+        self.context.set_timer(self.slot, token, Some(time));
     }
 
     /// Cancels the timer with this token, if there is one.
     pub fn cancel_timer(&mut self, token: u64) {
-        let extra = self.links.extras.get_mut(&self.slot);
-        if let Some(time) = extra.and_then(|extra| extra.timers.remove(&token)) {
-            self.links.timers.custom.remove(&(time, self.slot, token));
-        }
+        self.context.set_timer(self.slot, token, None);
     }
 
     /// A way for another thread to learn that this connection has ended.
     pub fn watch(&mut self) -> Watch {
-        self.links.extras.entry(self.slot).or_default().watched.get_or_insert_default().0.clone()
+        self.context.connections.table[self.slot].attach().watched.get_or_insert_default().0.clone()
     }
+
+    /// Runs a command that queues `messages` messages, and may compress `len` bytes.
+    #[inline(always)]
+    fn command(
+        &mut self,
+        messages: u64,
+        len: usize,
+        send: impl FnOnce(&mut Connection, &mut Outbox) -> Result<(), SendError>,
+    ) -> Result<(), SendError> {
+        delivery::command(&mut self.context.connections, self.slot, len, send)?;
+        self.context.counts.messages_sent += messages;
+        Ok(())
+    }
+}
+
+/// It takes no `Peer`, so that a caller's can stay in registers.
+#[inline(never)]
+fn send_payload(
+    context: &mut Context,
+    slot: usize,
+    opcode: Opcode,
+    payload: &[u8],
+) -> Result<(), SendError> {
+    if context.connections.outbox.send_express(opcode, payload) {
+        context.counts.messages_sent += 1;
+        return Ok(());
+    }
+    let send = |to: &mut Connection, output: &mut Outbox| to.send_payload(opcode, payload, output);
+    Peer { context, slot }.command(1, payload.len(), send)
 }
 
 impl fmt::Debug for Peer<'_> {

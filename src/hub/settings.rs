@@ -1,4 +1,6 @@
-use super::{Backplane, ConnectionId, Fault};
+use super::backplane::Backplane;
+use super::fault::Fault;
+use super::id::ConnectionId;
 use crate::Config;
 use std::fmt;
 use std::sync::Arc;
@@ -8,8 +10,8 @@ type Observer = dyn Fn(&Fault) + Send + Sync;
 /// The settings of a whole server. Those of each connection are in its [`Config`].
 #[derive(Clone)]
 pub struct Settings {
-    pub(crate) config: Config,
-    pub(crate) threads: usize,
+    pub(super) config: Config,
+    pub(super) threads: usize,
     pub(super) max_connections: usize,
     pub(super) max_buffered: usize,
     pub(super) max_mailbox: usize,
@@ -48,16 +50,21 @@ impl Settings {
         Self { max_connections: count, ..self }
     }
 
-    /// How many bytes of unfinished input and unsent output all open connections may hold; beyond
-    /// it the largest holders are closed with 1013. Connections that are opening or closing may
-    /// hold as much again, and beyond that are dropped. The default is 1 GiB.
+    /// How many bytes all open connections may hold; beyond it the largest holders are closed with
+    /// 1013. Connections that are opening or closing may hold as much again, and beyond that are
+    /// dropped. The default is 1 GiB.
+    ///
+    /// Unfinished input, unsent output, compression and TLS state count by what is allocated, and a
+    /// frame that many hold counts once. So do a connection's rooms and timers, beyond 4 KiB.
     pub fn with_max_buffered(self, bytes: usize) -> Self {
         Self { max_buffered: bytes, ..self }
     }
 
-    /// How many bytes from other threads may already wait for one loop; beyond it a send fails
-    /// with [`PostError::Full`](super::PostError::Full). The default is 64 MiB. From an eighth of
-    /// it, the clients whose messages fill it are slowed.
+    /// How many bytes from outside threads may already wait for one worker; beyond it their sends
+    /// fail with [`PostError::Full`](super::PostError::Full). The default is 64 MiB.
+    ///
+    /// The backplane has as much for itself. Each other worker has an eighth of it, up to 1 MiB,
+    /// beyond which the clients whose messages it passes on are slowed.
     pub fn with_max_mailbox(self, bytes: usize) -> Self {
         Self { max_mailbox: bytes, ..self }
     }
@@ -71,6 +78,11 @@ impl Settings {
     /// Shares rooms with other servers. By default they stay in this process.
     pub fn with_backplane(self, backplane: impl Backplane) -> Self {
         Self { backplane: Some(Arc::new(backplane)), ..self }
+    }
+
+    /// See [`with_threads`](Self::with_threads).
+    pub fn threads(&self) -> usize {
+        self.threads
     }
 }
 

@@ -1,14 +1,17 @@
 //! The listening socket.
 
-use super::event_loop::LISTENER;
+use super::sockets::Accepted;
 use crate::Time;
-use mio::net::{TcpListener, TcpStream};
-use mio::{Interest, Registry};
-use socket2::{Domain, Socket, Type};
+use mio::net::TcpListener;
+use mio::{Interest, Registry, Token};
+use socket2::{Domain, SockRef, Socket, Type};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::mpsc::Sender;
+use std::task::Waker;
 use std::time::Duration;
+
+pub(super) const LISTENER: Token = Token(usize::MAX - 1);
 
 /// The most connections accepted in one turn, so that those already open are not kept waiting.
 const BATCH: usize = 128;
@@ -34,9 +37,12 @@ pub(super) fn listen(address: SocketAddr) -> io::Result<std::net::TcpListener> {
 
 pub(super) struct Acceptor {
     listener: TcpListener,
-    /// The way to each loop.
-    loops: Vec<Sender<TcpStream>>,
+    /// The way to each loop but the first, which is the one that accepts.
+    others: Vec<(Sender<Accepted>, Waker)>,
     next: usize,
+    /// Whether connections inherit `TCP_NODELAY`, which saves a call for each.
+    inherits: bool,
+    will_inherit: bool,
     /// When to accept again without a report from the listener.
     pub due: Option<Time>,
     last_shortage: Option<Time>,
@@ -46,26 +52,48 @@ impl Acceptor {
     pub fn new(
         listener: std::net::TcpListener,
         registry: &Registry,
-        loops: Vec<Sender<TcpStream>>,
+        others: Vec<(Sender<Accepted>, Waker)>,
     ) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
+        let will_inherit =
+            cfg!(target_os = "linux") && SockRef::from(&listener).set_tcp_nodelay(true).is_ok();
         let mut listener = TcpListener::from_std(listener);
         registry.register(&mut listener, LISTENER, Interest::READABLE)?;
-        Ok(Self { listener, loops, next: 0, due: None, last_shortage: None })
+        Ok(Self {
+            listener,
+            others,
+            next: 0,
+            inherits: false,
+            will_inherit,
+            due: None,
+            last_shortage: None,
+        })
     }
 
-    /// Deals new connections out, and calls `wake` with the number of each loop that got one.
-    pub fn accept(&mut self, now: Time, mut wake: impl FnMut(usize)) {
+    /// Deals new connections out, and calls `keep` with those for the first loop.
+    pub fn accept(&mut self, now: Time, mut keep: impl FnMut(Accepted)) {
         self.due = Some(now);
         for _ in 0..BATCH {
             match self.listener.accept() {
-                Ok((stream, _)) => {
-                    let _ = self.loops[self.next].send(stream);
-                    wake(self.next);
-                    self.next = (self.next + 1) % self.loops.len();
+                Ok(accepted) => {
+                    if !self.inherits {
+                        let _ = accepted.0.set_nodelay(true);
+                    }
+                    match self.next.checked_sub(1).map(|other| &self.others[other]) {
+                        Some((sender, waker)) => {
+                            let _ = sender.send(accepted);
+                            waker.wake_by_ref();
+                        }
+                        None => keep(accepted),
+                    }
+                    self.next = (self.next + 1) % (self.others.len() + 1);
                 }
                 Err(error) => match error.kind() {
-                    ErrorKind::WouldBlock => return self.due = None,
+                    ErrorKind::WouldBlock => {
+                        // Those that were waiting before the option was set have all been taken.
+                        self.inherits = self.will_inherit;
+                        return self.due = None;
+                    }
                     ErrorKind::Interrupted | ErrorKind::ConnectionAborted => {}
                     _ => {
                         if self.last_shortage.replace(now).is_none_or(|last| last + QUIET < now) {

@@ -28,11 +28,11 @@ mod acceptor;
 mod event_loop;
 mod sockets;
 
-use crate::hub::{Handle, Handler, Settings, Shared, Waker};
+use crate::hub::host::Hub;
+use crate::hub::{Handle, Handler, Settings};
 use acceptor::Acceptor;
-use event_loop::{EventLoop, WAKE};
+use event_loop::EventLoop;
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc;
 use std::{fmt, io, thread};
 
@@ -61,24 +61,19 @@ impl Server {
     pub fn from_listener(listener: TcpListener, settings: Settings) -> io::Result<Self> {
         let address = listener.local_addr()?;
         let polls =
-            (0..settings.threads).map(|_| mio::Poll::new()).collect::<io::Result<Vec<_>>>()?;
-        let wakers = polls.iter().map(|poll| {
-            let waker = mio::Waker::new(poll.registry(), WAKE)?;
-            Ok(Box::new(move || _ = waker.wake()) as Waker)
-        });
-        let (shared, inboxes) = Shared::new(settings, wakers.collect::<io::Result<_>>()?);
+            (0..settings.threads()).map(|_| mio::Poll::new()).collect::<io::Result<Vec<_>>>()?;
+        let wakers = polls.iter().map(event_loop::waker).collect::<io::Result<Vec<_>>>()?;
+        let (senders, receivers): (Vec<_>, Vec<_>) = polls.iter().map(|_| mpsc::channel()).unzip();
+        let others = senders.into_iter().zip(wakers.clone()).skip(1).collect();
+        let mut acceptor = Some(Acceptor::new(listener, polls[0].registry(), others)?);
 
-        let (senders, receivers): (_, Vec<_>) = polls.iter().map(|_| mpsc::channel()).unzip();
-        let mut acceptor = Some(Acceptor::new(listener, polls[0].registry(), senders)?);
-        let clock = crate::Clock::start();
-        let parts = polls.into_iter().zip(inboxes).zip(receivers).enumerate();
-        let loops = parts.map(|(number, ((poll, inbox), dealt))| {
+        let (clock, (hub, seats)) = (crate::Clock::start(), Hub::new(settings, wakers));
+        let loops = polls.into_iter().zip(seats).zip(receivers).map(|((poll, seat), dealt)| {
             let sockets = sockets::Sockets::new(poll.registry().try_clone()?);
-            let (shared, acceptor) = (shared.clone(), acceptor.take());
-            Ok(EventLoop { number, shared, clock, poll, sockets, inbox, dealt, acceptor })
+            Ok(EventLoop { seat, clock, poll, sockets, dealt, acceptor: acceptor.take() })
         });
         let loops = loops.collect::<io::Result<_>>()?;
-        Ok(Self { address, loops, guard: StopOnDrop(Handle(shared)) })
+        Ok(Self { address, loops, guard: StopOnDrop(hub) })
     }
 
     /// Serves `wss://`. [`tls::server_config`](crate::tls::server_config) makes the settings.
@@ -97,27 +92,26 @@ impl Server {
     /// A handle for other threads. Asking for one makes the server keep its
     /// [list of clients](Handle::clients), which costs memory for each connection.
     pub fn handle(&self) -> Handle {
-        self.guard.0.0.lists_all.store(true, Relaxed);
-        self.guard.0.clone()
+        self.guard.0.handle()
     }
 
     /// A function that calls [`Handle::shutdown`], for a server that needs no list of clients.
     pub fn stopper(&self) -> impl Fn() + Clone + Send + Sync + use<> {
-        let handle = self.guard.0.clone();
-        move || handle.shutdown()
+        let hub = self.guard.0.clone();
+        move || hub.shutdown()
     }
 
     /// Serves until [`Handle::shutdown`]. The first loop runs on this thread, and each other one
     /// on a thread of its own with a clone of `handler`.
     pub fn run<H: Handler + Clone + Send>(mut self, handler: H) -> io::Result<()> {
-        let handle = &self.guard.0;
+        let hub = &self.guard.0;
         thread::scope(|scope| {
             // However one loop ends, the others must not be left running.
-            let guard = StopOnDrop(handle.clone());
+            let guard = StopOnDrop(hub.clone());
             let mut others = Vec::new();
-            for event_loop in self.loops.split_off(1) {
-                let (handler, guard) = (handler.clone(), StopOnDrop(handle.clone()));
-                let builder = thread::Builder::new().name(format!("keelws-{}", event_loop.number));
+            for (event_loop, number) in self.loops.split_off(1).into_iter().zip(1..) {
+                let (handler, guard) = (handler.clone(), StopOnDrop(hub.clone()));
+                let builder = thread::Builder::new().name(format!("keelws-{number}"));
                 others.push(builder.spawn_scoped(scope, move || {
                     let _guard = guard;
                     event_loop.run(handler)
@@ -139,7 +133,7 @@ impl fmt::Debug for Server {
     }
 }
 
-struct StopOnDrop(Handle);
+struct StopOnDrop(Hub);
 
 impl Drop for StopOnDrop {
     fn drop(&mut self) {

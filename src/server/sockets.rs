@@ -1,11 +1,11 @@
 //! The hub's transports, as TCP sockets with or without TLS.
 
-use crate::hub::{Network, Received};
+use crate::hub::host::{Network, Received};
 #[cfg(feature = "tls")]
 use crate::tls::server::{Acceptor, Rest, ServerSession};
 use mio::net::TcpStream;
 use mio::{Interest, Registry, Token};
-
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::{Shutdown, SocketAddr};
 
@@ -13,9 +13,16 @@ use std::net::{Shutdown, SocketAddr};
 /// asks for reading until the call would block.
 const SHORT_READ_DRAINS: bool = cfg!(any(target_os = "linux", target_os = "android"));
 
+const BOTH: Interest = Interest::READABLE.add(Interest::WRITABLE);
+
+/// A new connection, and the address of its other end.
+pub(super) type Accepted = (TcpStream, SocketAddr);
+
 pub(super) struct Sockets {
     registry: Registry,
-    streams: Vec<Option<TcpStream>>,
+    streams: Vec<Option<Socket>>,
+    /// What `accept` said of those whose request has not come yet.
+    addresses: BTreeMap<usize, SocketAddr>,
     #[cfg(feature = "tls")]
     pub tls: Option<Acceptor>,
     /// By slot. Empty without TLS.
@@ -23,11 +30,18 @@ pub(super) struct Sockets {
     sessions: Vec<Option<Box<ServerSession>>>,
 }
 
+struct Socket {
+    stream: TcpStream,
+    /// Most sockets never refuse a write, and so need no reports that they are writable.
+    reports_writable: bool,
+}
+
 impl Sockets {
     pub fn new(registry: Registry) -> Self {
         Self {
             registry,
             streams: Vec::new(),
+            addresses: BTreeMap::new(),
             #[cfg(feature = "tls")]
             tls: None,
             #[cfg(feature = "tls")]
@@ -35,29 +49,43 @@ impl Sockets {
         }
     }
 
-    /// The socket is registered once, for both directions, and never again.
-    pub fn insert(&mut self, slot: usize, mut stream: TcpStream) -> io::Result<()> {
-        stream.set_nodelay(true)?;
-        self.registry.register(
-            &mut stream,
-            Token(slot),
-            Interest::READABLE | Interest::WRITABLE,
-        )?;
-        put(&mut self.streams, slot, stream);
+    pub fn insert(&mut self, slot: usize, (mut stream, address): Accepted) -> io::Result<()> {
         #[cfg(feature = "tls")]
-        if let Some(acceptor) = &self.tls {
-            put(&mut self.sessions, slot, Box::new(acceptor.accept()?));
+        let session = self.tls.as_ref().map(Acceptor::accept).transpose()?;
+        // A session writes on its own account, and does not say when that was refused.
+        let reports_writable = cfg_select! { feature = "tls" => session.is_some(), _ => false };
+        let interest = if reports_writable { BOTH } else { Interest::READABLE };
+        self.registry.register(&mut stream, Token(slot), interest)?;
+        put(&mut self.streams, slot, Socket { stream, reports_writable });
+        self.addresses.insert(slot, address);
+        #[cfg(feature = "tls")]
+        if let Some(session) = session {
+            put(&mut self.sessions, slot, Box::new(session));
+        }
+        Ok(())
+    }
+
+    /// Makes sure that a report follows a write that left something.
+    #[cold]
+    fn await_writable(&mut self, slot: usize) -> io::Result<()> {
+        let socket = self.streams[slot].as_mut().expect("a live slot");
+        // Except on Linux, only a write that would block is sure to be followed by a report.
+        if !std::mem::replace(&mut socket.reports_writable, true) || !SHORT_READ_DRAINS {
+            self.registry.reregister(&mut socket.stream, Token(slot), BOTH)?;
         }
         Ok(())
     }
 
     fn stream(&self, slot: usize) -> &TcpStream {
-        self.streams[slot].as_ref().expect("a live slot")
+        &self.streams[slot].as_ref().expect("a live slot").stream
     }
 
     #[cfg(feature = "tls")]
     fn session(&mut self, slot: usize) -> Option<(&mut ServerSession, &mut TcpStream)> {
-        self.sessions.get_mut(slot)?.as_deref_mut().zip(self.streams[slot].as_mut())
+        Some((
+            self.sessions.get_mut(slot)?.as_deref_mut()?,
+            &mut self.streams[slot].as_mut()?.stream,
+        ))
     }
 }
 
@@ -94,21 +122,23 @@ impl Network for Sockets {
             return session.write(stream, slices);
         }
         let mut stream = self.stream(slot);
-        let taken = match slices {
-            [only] => stream.write(only)?,
+        let outcome = match slices {
+            [only] => stream.write(only),
             #[cfg(target_os = "linux")]
-            _ => socket2::SockRef::from(stream)
-                .send_vectored_with_flags(slices, libc::MSG_NOSIGNAL)?,
+            _ => {
+                socket2::SockRef::from(stream).send_vectored_with_flags(slices, libc::MSG_NOSIGNAL)
+            }
             #[cfg(not(target_os = "linux"))]
-            _ => stream.write_vectored(slices)?,
+            _ => stream.write_vectored(slices),
         };
-        // Elsewhere, only a write that would block is sure to be followed by a report.
-        if !SHORT_READ_DRAINS && taken < slices.iter().map(|slice| slice.len()).sum() {
-            let both = Interest::READABLE | Interest::WRITABLE;
-            let stream = self.streams[slot].as_mut().expect("a live slot");
-            self.registry.reregister(stream, Token(slot), both)?;
+        let left_some = match &outcome {
+            Ok(taken) => *taken < slices.iter().map(|slice| slice.len()).sum(),
+            Err(error) => error.kind() == ErrorKind::WouldBlock,
+        };
+        if left_some {
+            self.await_writable(slot)?;
         }
-        Ok(taken)
+        outcome
     }
 
     #[cfg(feature = "tls")]
@@ -132,14 +162,22 @@ impl Network for Sockets {
             let _ = session.close(stream);
             self.sessions[slot] = None;
         }
-        // A child process may briefly hold a copy of the descriptor, which would keep reporting.
-        if let Some(mut stream) = self.streams.get_mut(slot).and_then(Option::take) {
-            let _ = self.registry.deregister(&mut stream);
+        self.addresses.remove(&slot);
+        // On Linux, closing deregisters. While a child process that is being started holds a copy
+        // of the descriptor, false reports may come for the slot, and the hub allows for those.
+        if let Some(mut socket) = self.streams[slot].take().filter(|_| !cfg!(target_os = "linux")) {
+            let _ = self.registry.deregister(&mut socket.stream);
         }
     }
 
-    fn address(&self, slot: usize) -> io::Result<SocketAddr> {
-        self.stream(slot).peer_addr()
+    fn address(&mut self, slot: usize) -> io::Result<SocketAddr> {
+        self.addresses.remove(&slot).map_or_else(|| self.stream(slot).peer_addr(), Ok)
+    }
+
+    #[cfg(feature = "tls")]
+    #[inline]
+    fn heap_size(&self, slot: usize) -> usize {
+        self.sessions.get(slot).and_then(Option::as_deref).map_or(0, ServerSession::heap_size)
     }
 
     #[cfg(target_os = "linux")]

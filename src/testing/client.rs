@@ -1,10 +1,8 @@
 use super::TestHost;
-use super::world::End;
+use super::world::{End, SharedEnd};
 use crate::handshake::{ClientRequest, Response};
 use crate::{CloseCode, Closed, Config, Connection, Event, Message, SendError};
-use std::cell::RefCell;
 use std::fmt;
-use std::rc::Rc;
 
 /// A client of a [`TestHost`]. It reads and answers pings by itself, and keeps what it receives
 /// until the test asks. It runs no timers. Dropping it cuts the transport without a Close.
@@ -12,7 +10,7 @@ use std::rc::Rc;
 /// A command that the engine refuses, such as a send after closing, panics.
 pub struct TestClient {
     host: TestHost,
-    end: Rc<RefCell<End>>,
+    end: SharedEnd,
     response: Option<Box<Response>>,
     closed: Option<Closed>,
 }
@@ -81,7 +79,7 @@ impl TestClient {
     /// The next message, if one has come. Pings and pongs before it are dropped.
     pub fn recv(&mut self) -> Option<Message<'static>> {
         self.sync();
-        let mut end = self.end.borrow_mut();
+        let mut end = self.end.lock();
         std::iter::from_fn(|| end.events.pop_front()).find_map(|event| match event {
             Event::Message(message) => Some(message),
             _ => None,
@@ -105,7 +103,7 @@ impl TestClient {
     /// The next message, ping or pong.
     pub fn recv_event(&mut self) -> Option<Event<'static>> {
         self.sync();
-        self.end.borrow_mut().events.pop_front()
+        self.end.lock().events.pop_front()
     }
 
     /// How the connection ended, if it has. Messages that came before can still be received.
@@ -122,14 +120,14 @@ impl TestClient {
 
     /// The subprotocol that was agreed.
     pub fn protocol(&self) -> Option<String> {
-        self.end.borrow().connection.as_ref()?.protocol().map(String::from)
+        self.end.lock().connection.as_ref()?.protocol().map(String::from)
     }
 
     /// Stops or resumes reading. While it is stalled, the transport takes 64 KiB and then backs
     /// up, and pings go unanswered. It can still send.
     pub fn set_stalled(&mut self, stalled: bool) {
         self.host.run();
-        self.end.borrow_mut().stalled = stalled;
+        self.end.lock().stalled = stalled;
         self.host.run();
     }
 
@@ -139,7 +137,7 @@ impl TestClient {
         command: impl FnOnce(&mut Connection, &mut Vec<u8>) -> Result<(), SendError>,
     ) {
         self.sync();
-        let mut end = self.end.borrow_mut();
+        let mut end = self.end.lock();
         let End { connection, output, .. } = &mut *end;
         let outcome = command(connection.as_mut().expect("a client has a connection"), output);
         drop(end);
@@ -151,7 +149,7 @@ impl TestClient {
 
     fn sync(&mut self) {
         self.host.run();
-        let mut end = self.end.borrow_mut();
+        let mut end = self.end.lock();
         // The host no longer runs a client whose transport it has closed.
         end.step(self.host.0.borrow().now());
         if let Some(Event::Open(response)) =
@@ -169,7 +167,7 @@ impl TestClient {
 
 impl Drop for TestClient {
     fn drop(&mut self) {
-        let mut end = self.end.borrow_mut();
+        let mut end = self.end.lock();
         (end.hung_up, end.connection) = (true, None);
         drop(end);
         if !std::thread::panicking() {

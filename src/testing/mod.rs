@@ -88,10 +88,10 @@ impl TestHost {
     /// Sends any bytes on a new transport, and returns all that the server answers at once.
     pub fn exchange(&self, bytes: &[u8]) -> Vec<u8> {
         let end = self.0.borrow_mut().open(None);
-        end.borrow_mut().to_server.extend(bytes);
+        end.lock().to_server.extend(bytes);
         self.run();
-        let answer = end.borrow_mut().to_client.drain(..).collect();
-        end.borrow_mut().hung_up = true;
+        let answer = end.lock().to_client.drain(..).collect();
+        end.lock().hung_up = true;
         self.run();
         answer
     }

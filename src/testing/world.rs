@@ -1,15 +1,14 @@
 //! The test host's event loop, and the memory that stands in for sockets.
 
-use crate::hub::{Handle, Handler, Hub, Network, Readiness, Received, Settings, Shared};
+use crate::hub::host::{Hub, Network, Readiness, Received, Worker};
+use crate::hub::{Handle, Handler, Settings};
 use crate::{Connection, Event, Input, Time, Transport};
-use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, IoSlice, Read};
 use std::net::{Ipv4Addr, SocketAddr};
-use std::rc::Rc;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{Receiver, channel};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::Wake;
 use std::time::Duration;
 
 /// How much the transport holds for a client that does not read.
@@ -25,8 +24,8 @@ pub(super) struct End {
     pub to_client: VecDeque<u8>,
     pub stalled: bool,
     pub hung_up: bool,
-    /// `None` once the server has closed the transport.
-    pub slot: Option<usize>,
+    /// The server has written something.
+    answered: bool,
     /// The server will send no more.
     pub finished: bool,
     /// The server has been told of the hang-up.
@@ -54,12 +53,30 @@ impl End {
     }
 }
 
+/// An [`End`] that the network and the test's client both hold.
+#[derive(Clone)]
+pub(super) struct SharedEnd(Arc<Mutex<End>>);
+
+impl SharedEnd {
+    pub fn lock(&self) -> MutexGuard<'_, End> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
 #[derive(Default)]
-struct Memory(BTreeMap<usize, Rc<RefCell<End>>>);
+struct Memory(BTreeMap<usize, SharedEnd>);
+
+struct Bell(Sender<()>);
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        let _ = self.0.send(());
+    }
+}
 
 impl Network for Memory {
     fn read(&mut self, slot: usize, buffer: &mut [u8]) -> io::Result<Received> {
-        let mut end = self.0[&slot].borrow_mut();
+        let mut end = self.0[&slot].lock();
         Ok(match end.to_server.read(buffer)? {
             0 if end.hung_up => Received::Eof,
             0 => Received::All(0),
@@ -68,11 +85,12 @@ impl Network for Memory {
     }
 
     fn write(&mut self, slot: usize, slices: &[IoSlice<'_>]) -> io::Result<usize> {
-        let mut end = self.0[&slot].borrow_mut();
+        let mut end = self.0[&slot].lock();
         // A client that reads keeps up with any amount.
         let mut room =
             if end.stalled { WINDOW.saturating_sub(end.to_client.len()) } else { usize::MAX };
         let before = room;
+        end.answered = true;
         for slice in slices {
             let taken = &slice[..slice.len().min(room)];
             end.to_client.extend(taken);
@@ -82,17 +100,16 @@ impl Network for Memory {
     }
 
     fn half_close(&mut self, slot: usize) {
-        self.0[&slot].borrow_mut().finished = true;
+        self.0[&slot].lock().finished = true;
     }
 
     fn close(&mut self, slot: usize) {
         if let Some(end) = self.0.remove(&slot) {
-            let mut end = end.borrow_mut();
-            (end.slot, end.finished) = (None, true);
+            end.lock().finished = true;
         }
     }
 
-    fn address(&self, slot: usize) -> io::Result<SocketAddr> {
+    fn address(&mut self, slot: usize) -> io::Result<SocketAddr> {
         Ok((Ipv4Addr::LOCALHOST, 49_152 + (slot % 16_384) as u16).into())
     }
 }
@@ -100,14 +117,14 @@ impl Network for Memory {
 pub(super) trait AnyWorld {
     fn now(&self) -> Time;
     fn handle(&self) -> Handle;
-    fn open(&mut self, connection: Option<(Connection, Vec<u8>)>) -> Rc<RefCell<End>>;
+    fn open(&mut self, connection: Option<(Connection, Vec<u8>)>) -> SharedEnd;
     fn advance(&mut self, duration: Duration);
     /// Waits until the request on `end` is no longer deferred.
-    fn await_decision(&mut self, end: &RefCell<End>);
+    fn await_decision(&mut self, end: &SharedEnd);
 }
 
 pub(super) struct World<H: Handler> {
-    hub: Hub<H>,
+    worker: Worker<H, Memory>,
     handle: Handle,
     now: Time,
     wakes: Receiver<()>,
@@ -124,35 +141,32 @@ impl<H: Handler> World<H> {
             }
             observer(fault);
         });
-        let waker = Box::new(move || _ = wake.send(()));
-        let (shared, mut inboxes) = Shared::new(settings, vec![waker]);
-        shared.lists_all.store(true, Relaxed);
-        let hub = Hub::new(handler, Arc::clone(&shared), 0, inboxes.remove(0), Memory::default());
-        Self { hub, handle: Handle(shared), now: Time::ZERO, wakes, panics }
+        let (hub, mut seats) = Hub::new(settings, [Arc::new(Bell(wake)).into()]);
+        let worker = Worker::new(seats.remove(0), handler, Memory::default());
+        Self { worker, handle: hub.handle(), now: Time::ZERO, wakes, panics }
     }
 
     /// Says whether anything happened.
     fn turn(&mut self) -> bool {
-        let mut busy = self.hub.deadline().is_some_and(|deadline| deadline <= self.now);
-        self.hub.begin_turn(self.now);
-        for (slot, end) in self.hub.network::<Memory>().0.clone() {
-            let mut end = end.borrow_mut();
+        let mut busy = self.worker.deadline().is_some_and(|deadline| deadline <= self.now);
+        let mut reports = Vec::new();
+        for (&slot, end) in &self.worker.network().0 {
+            let mut end = end.lock();
             let has_read = end.step(self.now);
             let hung_up = end.hung_up && !std::mem::replace(&mut end.reported, true);
             let readable = !end.to_server.is_empty();
-            drop(end);
             if has_read || readable || hung_up {
-                self.hub.ready(slot, Readiness { readable, writable: true, hung_up });
+                let input = Readiness::READABLE.when(readable) | Readiness::HUNG_UP.when(hung_up);
+                reports.push((slot, Readiness::WRITABLE | input));
             }
             busy |= has_read || hung_up;
         }
-        self.wakes.try_iter().count();
-        busy |= self.hub.take_wake();
-        self.hub.end_turn();
+        busy |= self.wakes.try_iter().count() > 0;
+        self.worker.turn(self.now, reports);
         if let Ok(message) = self.panics.try_recv() {
             panic!("{message}");
         }
-        busy || self.hub.deadline().is_some_and(|deadline| deadline <= self.now)
+        busy || self.worker.deadline().is_some_and(|deadline| deadline <= self.now)
     }
 
     /// A turn that only wrote looks quiet, so it takes two quiet ones in a row.
@@ -170,13 +184,16 @@ impl<H: Handler> AnyWorld for World<H> {
         self.handle.clone()
     }
 
-    fn open(&mut self, client: Option<(Connection, Vec<u8>)>) -> Rc<RefCell<End>> {
+    fn open(&mut self, client: Option<(Connection, Vec<u8>)>) -> SharedEnd {
         self.settle();
         let (connection, output) = client.unzip();
-        let (slot, output) = (self.hub.add(), output.unwrap_or_default());
-        let end = End { connection, output, slot, finished: slot.is_none(), ..End::default() };
-        let end = Rc::new(RefCell::new(end));
-        self.hub.network::<Memory>().0.extend(slot.map(|slot| (slot, end.clone())));
+        let end = End { connection, output: output.unwrap_or_default(), ..End::default() };
+        let end = SharedEnd(Arc::new(Mutex::new(end)));
+        let added = self.worker.add(self.now, |memory, slot| {
+            memory.0.insert(slot, end.clone());
+            Ok(())
+        });
+        end.lock().finished = added.is_err();
         end
     }
 
@@ -184,17 +201,18 @@ impl<H: Handler> AnyWorld for World<H> {
         let target = self.now + duration;
         self.settle();
         while self.now < target {
-            self.now = self.hub.deadline().map_or(target, |deadline| deadline.min(target));
+            self.now = self.worker.deadline().map_or(target, |deadline| deadline.min(target));
             self.settle();
         }
     }
 
-    fn await_decision(&mut self, end: &RefCell<End>) {
+    fn await_decision(&mut self, end: &SharedEnd) {
         let give_up = std::time::Instant::now() + Duration::from_secs(5);
-        while end.borrow().slot.is_some_and(|slot| self.hub.is_deferred(slot)) {
+        let is_waiting = |end: MutexGuard<'_, End>| !end.answered && !end.finished;
+        while is_waiting(end.lock()) {
             let patience = give_up.saturating_duration_since(std::time::Instant::now());
             if self.wakes.recv_timeout(patience).is_err() {
-                let Some(deadline) = self.hub.deadline() else { return };
+                let Some(deadline) = self.worker.deadline() else { return };
                 self.now = self.now.max(deadline);
             }
             self.settle();

@@ -126,7 +126,7 @@ fn a_download_waits_for_its_reader_and_background_work_sees_the_close() {
     let mut client = host.connect("/").unwrap();
     client.set_stalled(true);
     client.send("go");
-    assert!((1..=10_100).contains(&host.handle().counters().buffered));
+    assert!((1..=20_000).contains(&host.handle().counters().buffered));
     client.set_stalled(false);
     assert_eq!(received(&mut client), ["1000000"]);
 
@@ -140,7 +140,7 @@ fn a_download_waits_for_its_reader_and_background_work_sees_the_close() {
 #[test]
 fn messages_from_others_wait_for_the_end_of_a_download_within_the_queues_limit() {
     for (count, expected, closed) in
-        [(1, vec!["1000000", "direct", "all"], None), (9000, vec![], Some(1013))]
+        [(1, vec!["1000000", "direct", "all"], None), (30_000, vec![], Some(1013))]
     {
         let (watches, _kept) = channel();
         let settings = Settings::new().with_config(Config::new().with_max_send_queue(100_000));

@@ -126,9 +126,9 @@ fn bad_text_deep_inside_a_large_frame_fails_before_the_frame_ends() {
 fn transfers_too_slow_for_the_kernel_to_report_still_count_as_life() {
     let idle = Duration::from_millis(800);
     let server = echo(Config::new().with_heartbeat(None).with_idle_timeout(Some(idle)));
-    let (mut socket, payload) = (server.raw(), noise(12 << 20));
+    let payload = noise(12 << 20);
+    let (frame, mut socket) = (masked(0x82, &payload), server.raw());
     socket2::SockRef::from(&socket).set_recv_buffer_size(64 << 10).unwrap();
-    let frame = masked(0x82, &payload);
     let (trickle, bulk) = frame.split_at(200_000);
     for piece in trickle.chunks(5000) {
         socket.write_all(piece).unwrap();

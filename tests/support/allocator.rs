@@ -74,3 +74,8 @@ pub fn live() -> usize {
 pub fn peak() -> usize {
     PEAK.load(Relaxed)
 }
+
+/// What this thread has allocated, less what it has freed, since the last [`take`].
+pub fn held() -> isize {
+    USAGE.get().live
+}

@@ -141,7 +141,7 @@ impl Connection {
     }
 
     #[inline]
-    pub(super) fn has_ending(&self) -> bool {
+    pub(crate) fn has_ending(&self) -> bool {
         self.work.as_ref().is_some_and(|work| work.ending.is_some())
     }
 

@@ -42,7 +42,7 @@ impl Prepared {
     }
 
     #[cfg(feature = "server")]
-    pub(crate) fn plain(&self) -> &[u8] {
+    pub(crate) fn plain(&self) -> &Bytes {
         &self.0.plain
     }
 

@@ -59,6 +59,13 @@ impl Connection {
         room
     }
 
+    /// Whether a message from [`send_chunk`](Self::send_chunk) has begun and not ended.
+    #[cfg(feature = "server")]
+    #[inline]
+    pub(crate) fn is_mid_send(&self) -> bool {
+        self.mid_send
+    }
+
     /// Only a short plain frame is inlined, so that callers stay small enough to be inlined too.
     #[inline(always)]
     pub(crate) fn send_payload(

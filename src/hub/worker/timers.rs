@@ -1,14 +1,14 @@
 //! When each connection of a thread is next due.
 
-use super::ConnectionId;
 use crate::Time;
+use crate::hub::id::ConnectionId;
 use std::collections::BTreeSet;
 
 const SLOTS: u64 = ConnectionId::MAX_SLOTS as u64;
 
 /// A slot and its time, packed so that they sort by time. The time stops at 34 years.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Alarm(u64);
+pub struct Alarm(u64);
 
 impl Alarm {
     pub const NEVER: Self = Self(u64::MAX);
@@ -26,10 +26,10 @@ impl Alarm {
 /// Traffic moves a connection's deadline later and leaves its alarm alone: one that rings early
 /// is set again. So a busy connection costs nothing here.
 #[derive(Default)]
-pub(super) struct Timers {
+pub struct Timers {
     alarms: BTreeSet<Alarm>,
     /// The handler's own timers, with their slots and tokens.
-    pub custom: BTreeSet<(Time, usize, u64)>,
+    custom: BTreeSet<(Time, usize, u64)>,
 }
 
 impl Timers {
@@ -53,9 +53,21 @@ impl Timers {
         self.alarms.first().map(|alarm| alarm.time()).into_iter().chain(custom).min()
     }
 
-    /// The slots whose alarms have rung.
-    pub fn due(&self, now: Time) -> impl Iterator<Item = usize> {
-        let due = self.alarms.iter().take_while(move |alarm| alarm.time() <= now);
-        due.map(|alarm| (alarm.0 % SLOTS) as usize)
+    /// The slot of an alarm that has rung. The caller must [cancel](Self::cancel) it.
+    pub fn rung(&self, now: Time) -> Option<usize> {
+        self.alarms.first().filter(|it| it.time() <= now).map(|it| (it.0 % SLOTS) as usize)
+    }
+
+    /// Moves, sets or cancels one of the handler's timers.
+    pub fn reset(&mut self, slot: usize, token: u64, from: Option<Time>, to: Option<Time>) {
+        if let Some(time) = from {
+            self.custom.remove(&(time, slot, token));
+        }
+        self.custom.extend(to.map(|time| (time, slot, token)));
+    }
+
+    /// The slot and the token of one of the handler's timers that is due.
+    pub fn due(&self, now: Time) -> Option<(usize, u64)> {
+        self.custom.first().filter(|it| it.0 <= now).map(|&(_, slot, token)| (slot, token))
     }
 }

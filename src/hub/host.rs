@@ -1,0 +1,190 @@
+//! The boundary between the hub and the event loop that hosts it.
+//!
+//! A host makes a [`Hub`], and for each of its threads or tasks a [`Worker`] with a [`Network`] of
+//! transports. It then repeats three steps:
+//!
+//! 1. Wait until a transport is ready, the worker's [deadline](Worker::deadline) has come, or the
+//!    waker that it gave to the hub is woken.
+//! 2. [Add](Worker::add) new transports.
+//! 3. Run a [turn](Worker::turn), with the time and what is ready.
+//!
+//! The mio [server](crate::server) and the [test host](crate::testing) use nothing else.
+
+pub use super::network::{Network, Readiness, Received};
+
+use super::handle::Handle;
+use super::handler::Handler;
+use super::id::ConnectionId;
+use super::settings::Settings;
+use super::shared::mailbox::{Envelope, Producer};
+use super::shared::state::Shared;
+use super::worker::application::Application;
+use super::worker::connections::Connections;
+use super::worker::context::Context;
+use super::worker::inbox::Inbox;
+use super::worker::intake::ReadBuffer;
+use super::worker::serve::Visit;
+use super::worker::{alarms, fuel};
+use crate::Time;
+use std::any::Any;
+use std::marker::PhantomData;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::Receiver;
+use std::task::Waker;
+use std::{fmt, io};
+
+/// What the workers of one server share: rooms, limits, and the way to each other.
+#[derive(Clone, Debug)]
+pub struct Hub(Handle);
+
+/// The place of one worker in a [`Hub`]. It can be sent to the thread that will run the worker.
+#[derive(Debug)]
+pub struct Seat {
+    handle: Handle,
+    number: usize,
+    mailbox: Receiver<Envelope>,
+}
+
+impl Hub {
+    /// A hub with one seat for each waker. That waker is woken, from any thread, when its worker
+    /// needs a turn. All workers' [`Time`] must count from this call.
+    ///
+    /// # Panics
+    /// Unless there are 1 to 256 wakers.
+    pub fn new(settings: Settings, wakers: impl IntoIterator<Item = Waker>) -> (Self, Vec<Seat>) {
+        let wakers: Vec<_> = wakers.into_iter().collect();
+        let count = wakers.len();
+        assert!((1..=ConnectionId::MAX_THREADS).contains(&count), "a hub with {count} workers");
+        let (shared, mailboxes) = Shared::new(settings, wakers);
+        let handle = Handle(shared);
+        let seat = |(number, mailbox)| Seat { handle: handle.clone(), number, mailbox };
+        let seats = mailboxes.into_iter().enumerate().map(seat).collect();
+        (Self(handle), seats)
+    }
+
+    /// A handle for other threads. Asking for one makes the hub keep its
+    /// [list of clients](Handle::clients), which costs memory for each connection.
+    pub fn handle(&self) -> Handle {
+        self.0.0.lists_all.store(true, Relaxed);
+        self.0.clone()
+    }
+
+    /// See [`Handle::shutdown`].
+    pub fn shutdown(&self) {
+        self.0.shutdown();
+    }
+}
+
+/// One thread's or task's connections, and its handler. It is `Send` if the handler and its
+/// states are. Dropping it closes its transports without a word.
+pub struct Worker<H: Handler, N> {
+    application: Application<H>,
+    context: Context,
+    inbox: Inbox,
+    buffer: ReadBuffer,
+    network: PhantomData<N>,
+}
+
+impl<H: Handler, N: Network> Worker<H, N> {
+    /// Takes a seat, with no connections yet.
+    pub fn new(Seat { handle, number, mailbox }: Seat, handler: H, network: N) -> Self {
+        Self {
+            application: Application::new(handler, handle.0.settings.config.clone()),
+            inbox: Inbox::new(mailbox, handle.0.post.workers()),
+            context: Context::new(Connections::new(number, handle, Box::new(network))),
+            buffer: ReadBuffer::default(),
+            network: PhantomData,
+        }
+    }
+
+    /// The network that it was made with.
+    pub fn network(&mut self) -> &mut N {
+        let network: &mut dyn Any = self.context.connections.outbox.network();
+        network.downcast_mut().expect("the network that the worker was made with")
+    }
+
+    /// Takes in a transport that was just accepted, which `attach` must put at the given slot of
+    /// the network. Slots are small numbers, fit to index a vector. The worker reads from it after
+    /// the first report that it is readable.
+    ///
+    /// It fails if `attach` does, or if the worker is full or stopping.
+    pub fn add(
+        &mut self,
+        now: Time,
+        attach: impl FnOnce(&mut N, usize) -> io::Result<()>,
+    ) -> io::Result<usize> {
+        let vacancy = self.context.connections.table.vacancy().filter(|_| !self.is_stopping());
+        let slot = vacancy.ok_or_else(|| io::Error::other("the worker is full or stopping"))?;
+        attach(self.network(), slot)?;
+        self.context.connections.now = now;
+        self.context.connections.add(slot, &self.application.config);
+        Ok(slot)
+    }
+
+    /// Serves the slots that are reported, then those with work left, then mail and timers, and
+    /// writes what all of that has sent. Each of these stops at a bound on its work, so a turn is
+    /// short and the [deadline](Self::deadline) may be at once.
+    pub fn turn(&mut self, now: Time, reports: impl IntoIterator<Item = (usize, Readiness)>) {
+        let Self { application, context, inbox, buffer, .. } = self;
+        let (post, number) = (&context.connections.handle.0.post, context.connections.worker);
+        let _duty = post.act_as(Producer::Worker(number));
+        // Taken first, so that whatever the turn may miss wakes the worker again.
+        let woken = post.take_wake(number);
+        context.connections.begin_turn(now);
+
+        let left_over = context.connections.ready_count();
+        let until = context.connections.spent() + fuel::KIND;
+        for (slot, readiness) in reports {
+            match context.connections.report(slot, readiness) {
+                true if context.connections.spent() < until => {
+                    Visit { application, context, slot }.run(buffer);
+                }
+                true => context.connections.make_ready(slot),
+                false => {}
+            }
+        }
+        let until = context.connections.spent() + fuel::KIND;
+        for _ in 0..left_over {
+            if context.connections.spent() >= until {
+                break;
+            } else if let Some(slot) = context.connections.next_ready() {
+                Visit { application, context, slot }.run(buffer);
+            }
+        }
+        if woken {
+            context.connections.check_budget();
+        }
+        if woken || inbox.has_letters_set_aside() {
+            inbox.read(application, context);
+        }
+        if context.connections.timers.next().is_some_and(|time| time <= now) {
+            alarms::run(application, context, buffer);
+        }
+        context.connections.end_turn();
+        context.publish_totals();
+    }
+
+    /// When the next turn is due, if nothing is reported and the waker is not woken before.
+    pub fn deadline(&self) -> Option<Time> {
+        let connections = &self.context.connections;
+        let busy = connections.has_work() || self.inbox.has_letters_set_aside();
+        if busy { Some(connections.now) } else { connections.timers.next() }
+    }
+
+    /// Whether it has been told to shut down. The host should stop accepting.
+    pub fn is_stopping(&self) -> bool {
+        self.inbox.is_stopping()
+    }
+
+    /// Whether it has shut down, and needs no more turns.
+    pub fn is_finished(&self) -> bool {
+        self.is_stopping() && self.context.connections.table.is_empty()
+    }
+}
+
+impl<H: Handler, N> fmt::Debug for Worker<H, N> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Worker");
+        fields.field("number", &self.context.connections.worker).finish_non_exhaustive()
+    }
+}

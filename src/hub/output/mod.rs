@@ -1,0 +1,11 @@
+//! The output of all connections of one worker.
+//!
+//! The engine writes to the [`outbox`], which gathers frames in the worker's one [`spool`]. Each
+//! connection's [`lane`] lists its pieces of that, so a broadcast stands there once. A lane gets a
+//! [`queue`] of its own only for what the [`wire`] refuses.
+
+mod lane;
+pub(super) mod outbox;
+pub(super) mod queue;
+mod spool;
+pub(super) mod wire;

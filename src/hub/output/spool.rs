@@ -1,0 +1,210 @@
+//! The worker's one buffer for frames that have not been offered to a transport yet.
+//!
+//! New bytes form the tail. A tail that is written at once is cut off again, and so stays in the
+//! cache. Otherwise it is sealed as a span, which any number of lists can name. When no list is
+//! left, the spool starts over.
+
+use crate::engine::buffer::SKEW;
+use crate::hub::shared::ledger::{Account, SharedFrames};
+use bytes::Bytes;
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+
+/// At this length the spool must be emptied. It holds the echo of one full read.
+pub const FULL: usize = 272 * 1024;
+/// Room for one more frame of the largest size that is copied here.
+const SPARE: usize = 65 * 1024;
+/// At this many pieces the spool must be emptied too.
+const MOST_PIECES: usize = 128 * 1024;
+/// So it must at this many bytes of large frames.
+const MOST_LARGE: usize = 32 << 20;
+/// One message has a plain frame, and a compressed one for each size of window.
+const RECENT: usize = 8;
+const NONE: u32 = u32::MAX;
+
+/// Whole frames: a range of the spool, or a large frame that it holds by reference.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Span {
+    /// `NONE` for a large frame, whose number is then the end.
+    start: u32,
+    end: u32,
+}
+
+/// One connection's spans, in order.
+#[derive(Clone, Copy)]
+pub struct List {
+    first: u32,
+    last: u32,
+}
+
+impl List {
+    pub const EMPTY: Self = Self { first: NONE, last: NONE };
+
+    #[inline]
+    pub fn is_empty(self) -> bool {
+        self.first == NONE
+    }
+}
+
+struct Piece {
+    span: Span,
+    next: u32,
+}
+
+pub struct Spool {
+    bytes: Vec<u8>,
+    /// Where the tail begins.
+    mark: usize,
+    pieces: Vec<Piece>,
+    /// How many lists are not empty.
+    lists: usize,
+    large: Vec<Arc<SharedFrames>>,
+    large_len: usize,
+    /// The latest shared frames. The clone that is kept stops the address from being used again.
+    recent: Vec<(Bytes, Span)>,
+    /// The copies that queues hold of spans that their transports refused.
+    frozen: HashMap<Span, Weak<SharedFrames>>,
+}
+
+impl Spool {
+    pub fn new() -> Self {
+        let mut bytes = Vec::with_capacity(FULL + SPARE);
+        bytes.resize(SKEW, 0);
+        let (pieces, large, recent, frozen) = Default::default();
+        Self { bytes, mark: SKEW, pieces, lists: 0, large, large_len: 0, recent, frozen }
+    }
+
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// How near it is to a limit, where [`FULL`] stands for having reached one.
+    #[inline]
+    pub fn load(&self) -> usize {
+        let pieces = self.pieces.len().saturating_mul(FULL / 1024) / (MOST_PIECES / 1024);
+        self.bytes.len().max(pieces).max(self.large_len / (MOST_LARGE / FULL))
+    }
+
+    pub fn holds_large(&self) -> bool {
+        !self.large.is_empty()
+    }
+
+    /// For appending to the tail.
+    #[inline(always)]
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        &mut self.bytes
+    }
+
+    #[inline(always)]
+    pub fn tail(&self) -> &[u8] {
+        &self.bytes[self.mark..]
+    }
+
+    #[inline(always)]
+    pub fn tail_len(&self) -> usize {
+        self.bytes.len() - self.mark
+    }
+
+    #[inline]
+    pub fn seal(&mut self) -> Span {
+        let end = u32::try_from(self.bytes.len()).expect("large frames are not copied here");
+        Span { start: std::mem::replace(&mut self.mark, end as usize) as u32, end }
+    }
+
+    /// Where `frame` stands, if it was added lately.
+    #[inline]
+    pub fn find(&self, frame: &Bytes) -> Option<Span> {
+        self.recent.iter().rev().find(|(known, _)| known.as_ptr() == frame.as_ptr()).map(|it| it.1)
+    }
+
+    /// Adds a frame for many lists: a copy, or `large` if that is given. The tail must be empty.
+    pub fn add(&mut self, frame: &Bytes, large: Option<Arc<SharedFrames>>) -> Span {
+        let span = if let Some(large) = large {
+            self.large.push(large);
+            self.large_len += frame.len();
+            Span { start: NONE, end: self.large.len() as u32 - 1 }
+        } else {
+            self.bytes.extend_from_slice(frame);
+            self.seal()
+        };
+        if self.recent.len() == RECENT {
+            self.recent.remove(0);
+        }
+        self.recent.push((frame.clone(), span));
+        span
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, list: &mut List, span: Span) {
+        let number = self.pieces.len() as u32;
+        match self.pieces.get_mut(list.last as usize) {
+            Some(Piece { span: last, .. }) if last.start != NONE && last.end == span.start => {
+                return last.end = span.end;
+            }
+            Some(last) => last.next = number,
+            None => {
+                list.first = number;
+                self.lists += 1;
+            }
+        }
+        list.last = number;
+        self.pieces.push(Piece { span, next: NONE });
+    }
+
+    /// The first span of `list`, and the list of the others.
+    #[inline]
+    pub fn split(&self, list: List) -> Option<(Span, List)> {
+        let piece = self.pieces.get(list.first as usize)?;
+        Some((piece.span, List { first: piece.next, ..list }))
+    }
+
+    pub fn parts(&self, mut list: List) -> impl Iterator<Item = &[u8]> {
+        std::iter::from_fn(move || {
+            let span;
+            (span, list) = self.split(list)?;
+            Some(self.part(span))
+        })
+    }
+
+    #[inline]
+    pub fn part(&self, span: Span) -> &[u8] {
+        match span.start {
+            NONE => self.large[span.end as usize].bytes(),
+            start => &self.bytes[start as usize..span.end as usize],
+        }
+    }
+
+    /// A form of `span` that outlives the spool, and is the same for all that ask.
+    pub fn freeze(&mut self, span: Span, account: &Arc<Account>) -> Arc<SharedFrames> {
+        if span.start == NONE {
+            return self.large[span.end as usize].clone();
+        }
+        self.frozen.get(&span).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let frames = SharedFrames::copy_of(self.part(span), account);
+            self.frozen.insert(span, Arc::downgrade(&frames));
+            frames
+        })
+    }
+
+    /// Forgets the tail and `list`.
+    #[inline]
+    pub fn release(&mut self, list: List) {
+        self.bytes.truncate(self.mark);
+        self.lists -= usize::from(!list.is_empty());
+        if self.lists == 0 && !self.pieces.is_empty() {
+            self.start_over();
+        }
+    }
+
+    fn start_over(&mut self) {
+        self.bytes.truncate(SKEW);
+        self.bytes.shrink_to(FULL + SPARE);
+        self.pieces.clear();
+        self.pieces.shrink_to(MOST_PIECES / 8);
+        self.large.clear();
+        self.recent.clear();
+        self.frozen = HashMap::new();
+        (self.mark, self.large_len) = (SKEW, 0);
+    }
+}

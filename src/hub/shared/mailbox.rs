@@ -1,0 +1,268 @@
+//! The queues through which other threads reach the workers.
+//!
+//! Each producer has its own credit in each mailbox, so none can crowd out another. An outside
+//! caller that has used its credit is refused. A worker is not: it has already read the message
+//! that it passes on, so it overdraws, and stops reading the sender until credit returns.
+
+use super::ledger::{Account, Charge};
+use super::letter::{Circular, Content, Letter, Order};
+use crate::hub::audience::Audience;
+use crate::hub::id::ConnectionId;
+use crate::hub::post_error::PostError;
+use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::task::Waker;
+
+/// A worker's credit is small, since all that it has posted lies ahead of its next letter.
+const MOST_WORKER_CREDIT: usize = 1 << 20;
+/// One call of a handler may post this much even if the mailbox's limit is lower.
+const LEAST_OVERDRAFT: usize = 16 << 20;
+
+/// Who posts a letter.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Producer {
+    Outside,
+    Backplane,
+    Worker(usize),
+}
+
+impl Producer {
+    pub fn index(self) -> usize {
+        match self {
+            Self::Outside => 0,
+            Self::Backplane => 1,
+            Self::Worker(number) => 2 + number,
+        }
+    }
+}
+
+pub struct Envelope {
+    pub letter: Letter,
+    /// Whose credit it holds, and how much. A letter that cannot come in numbers holds none.
+    pub credit: Option<(Producer, usize)>,
+}
+
+#[derive(Default)]
+struct Credit {
+    used: AtomicUsize,
+    /// The producer wants to be woken when half is free.
+    awaited: AtomicBool,
+}
+
+#[repr(align(128))]
+struct Mailbox {
+    sender: Sender<Envelope>,
+    /// By producer.
+    credits: Vec<Credit>,
+    /// A wake-up is on its way, so another would be wasted.
+    woken: AtomicBool,
+    waker: Waker,
+}
+
+/// All mailboxes of a hub.
+pub struct Post {
+    mailboxes: Vec<Mailbox>,
+    limit: usize,
+    account: Arc<Account>,
+    stopping: AtomicBool,
+    /// No connection that was ever accepted takes a longer message.
+    longest: AtomicUsize,
+}
+
+thread_local! {
+    /// The address of the post whose worker is taking its turn on this thread, and its number.
+    static ON_DUTY: Cell<(usize, usize)> = const { Cell::new((0, 0)) };
+    /// What that worker has posted in its present task.
+    static POSTED: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Restores who was on duty before.
+pub struct Duty((usize, usize));
+
+impl Drop for Duty {
+    fn drop(&mut self) {
+        ON_DUTY.set(self.0);
+    }
+}
+
+impl Post {
+    pub fn new(
+        wakers: Vec<Waker>,
+        limit: usize,
+        account: Arc<Account>,
+    ) -> (Self, Vec<Receiver<Envelope>>) {
+        let producers = Producer::Worker(wakers.len()).index();
+        let mailbox = |waker| {
+            let (sender, receiver) = channel();
+            let credits = (0..producers).map(|_| Credit::default()).collect();
+            (Mailbox { sender, credits, woken: AtomicBool::new(false), waker }, receiver)
+        };
+        let (mailboxes, receivers) = wakers.into_iter().map(mailbox).unzip();
+        let (stopping, longest) = Default::default();
+        (Self { mailboxes, limit, account, stopping, longest }, receivers)
+    }
+
+    pub fn workers(&self) -> usize {
+        self.mailboxes.len()
+    }
+
+    /// Has what this thread posts count as from `producer`, so that a handler that uses a `Handle`
+    /// is slowed like any other instead of being refused.
+    pub fn act_as(&self, producer: Producer) -> Duty {
+        Duty(ON_DUTY.replace(match producer {
+            Producer::Worker(number) => (std::ptr::from_ref(self).addr(), number),
+            _ => (0, 0),
+        }))
+    }
+
+    /// Who the calling thread is.
+    pub fn caller(&self) -> Producer {
+        match ON_DUTY.get() {
+            (post, number) if post == std::ptr::from_ref(self).addr() => Producer::Worker(number),
+            _ => Producer::Outside,
+        }
+    }
+
+    /// What the worker on duty has posted in its present task.
+    #[inline]
+    pub fn posted() -> usize {
+        POSTED.get()
+    }
+
+    #[inline]
+    pub fn begin_task() {
+        POSTED.set(0);
+    }
+
+    /// Records that a connection takes messages of this length.
+    pub fn allow(&self, len: usize) {
+        if !self.allows(len) {
+            self.longest.fetch_max(len, Relaxed);
+        }
+    }
+
+    /// Whether some connection may take a message of this length.
+    pub fn allows(&self, len: usize) -> bool {
+        len <= self.longest.load(Relaxed)
+    }
+
+    pub fn send(&self, from: Producer, id: ConnectionId, order: Order) -> Result<(), PostError> {
+        if let Some(mailbox) = self.mailboxes.get(id.thread()) {
+            self.check(from, mailbox)?;
+            let weight = order.weight();
+            let letter = Letter::To(id, Box::new((order, Charge::new(&self.account, weight))));
+            mailbox.push(Envelope { letter, credit: Some((from, weight)) });
+            note_posted(from, weight);
+        }
+        Ok(())
+    }
+
+    /// Reaches all workers but `except`, or none.
+    pub fn send_to_all(
+        &self,
+        from: Producer,
+        except: Option<usize>,
+        audience: &Audience<'_>,
+        content: Content,
+    ) -> Result<(), PostError> {
+        let numbered = self.mailboxes.iter().enumerate();
+        let others = numbered.filter(|&(number, _)| Some(number) != except).map(|(_, it)| it);
+        others.clone().try_for_each(|mailbox| self.check(from, mailbox))?;
+        let circular = Circular::new(audience, content, &self.account, self.workers());
+        let credit = Some((from, circular.weight));
+        others.for_each(|it| it.push(Envelope { letter: Letter::ToAll(circular.clone()), credit }));
+        note_posted(from, circular.weight);
+        Ok(())
+    }
+
+    /// For a letter of which there is at most one for each connection. It is never refused.
+    pub fn send_free(&self, worker: usize, letter: Letter) {
+        self.mailboxes[worker].push(Envelope { letter, credit: None });
+    }
+
+    pub fn shutdown(&self) {
+        if !self.stopping.swap(true, Relaxed) {
+            (0..self.workers()).for_each(|worker| self.send_free(worker, Letter::Shutdown));
+        }
+    }
+
+    fn check(&self, from: Producer, mailbox: &Mailbox) -> Result<(), PostError> {
+        let full = match from {
+            // Only a handler that posts without end gets here.
+            Producer::Worker(_) => Self::posted() > self.limit.max(LEAST_OVERDRAFT),
+            _ => mailbox.credits[from.index()].used.load(Relaxed) > self.limit,
+        };
+        match () {
+            () if self.stopping.load(Relaxed) => Err(PostError::Stopped),
+            () if full => Err(PostError::Full),
+            () => Ok(()),
+        }
+    }
+
+    fn worker_credit(&self) -> usize {
+        (self.limit / 8).min(MOST_WORKER_CREDIT)
+    }
+
+    /// Whether a worker has overdrawn in some mailbox. If so, it is woken when credit returns.
+    pub fn is_overdrawn(&self, worker: usize) -> bool {
+        let limit = self.worker_credit();
+        self.mailboxes.iter().any(|mailbox| {
+            let credit = &mailbox.credits[Producer::Worker(worker).index()];
+            // The second look catches credit that returned before the wish was seen.
+            credit.used.load(Relaxed) > limit && {
+                credit.awaited.store(true, SeqCst);
+                credit.used.load(SeqCst) > limit
+            }
+        })
+    }
+
+    /// Returns the credit of a letter that `worker` has dealt with.
+    pub fn release(&self, worker: usize, from: Producer, weight: usize) {
+        let credit = &self.mailboxes[worker].credits[from.index()];
+        let left = credit.used.fetch_sub(weight, SeqCst) - weight;
+        if let Producer::Worker(producer) = from
+            && left <= self.worker_credit() / 2
+            && credit.awaited.load(SeqCst)
+            && credit.awaited.swap(false, SeqCst)
+        {
+            self.wake(producer);
+        }
+    }
+
+    pub fn wake(&self, worker: usize) {
+        self.mailboxes[worker].wake();
+    }
+
+    /// Whether the worker was woken. Whatever is posted after this call wakes it again.
+    #[inline]
+    pub fn take_wake(&self, worker: usize) -> bool {
+        let woken = &self.mailboxes[worker].woken;
+        woken.load(Relaxed) && woken.swap(false, AcqRel)
+    }
+}
+
+fn note_posted(from: Producer, weight: usize) {
+    if let Producer::Worker(_) = from {
+        POSTED.set(POSTED.get().saturating_add(weight));
+    }
+}
+
+impl Mailbox {
+    fn push(&self, envelope: Envelope) {
+        if let Some((from, weight)) = envelope.credit {
+            self.credits[from.index()].used.fetch_add(weight, Relaxed);
+        }
+        if self.sender.send(envelope).is_ok() {
+            self.wake();
+        }
+    }
+
+    fn wake(&self) {
+        if !self.woken.swap(true, AcqRel) {
+            self.waker.wake_by_ref();
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The one value that all workers and handles of a hub point to.
+
+use super::directory::Directory;
+use super::ledger::Ledger;
+use super::mailbox::{Envelope, Post};
+use crate::Prepared;
+use crate::hub::audience::Audience;
+use crate::hub::backplane::{Backplane, Inlet};
+use crate::hub::fault::{Failure, Fault, contain};
+use crate::hub::id::ConnectionId;
+use crate::hub::settings::Settings;
+use std::fmt;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::mpsc::Receiver;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::Waker;
+use std::time::SystemTime;
+
+pub struct Shared {
+    pub settings: Settings,
+    pub post: Arc<Post>,
+    pub ledger: Arc<Ledger>,
+    /// By worker.
+    pub totals: Vec<Totals>,
+    /// Whether every connection goes on the list of clients.
+    pub lists_all: AtomicBool,
+    /// The time of day at the origin of the workers' clock.
+    pub origin: SystemTime,
+    /// Transports that count against the connection limit.
+    pub transports: AtomicUsize,
+    directory: Mutex<Directory>,
+}
+
+/// Messages in and out, then bytes in and out. Aligned so that no two workers share a cache line.
+#[derive(Default)]
+#[repr(align(128))]
+pub struct Totals(pub [AtomicU64; 4]);
+
+impl Shared {
+    pub fn new(settings: Settings, wakers: Vec<Waker>) -> (Arc<Self>, Vec<Receiver<Envelope>>) {
+        let ledger = Arc::new(Ledger::new(wakers.len()));
+        let totals = wakers.iter().map(|_| Totals::default()).collect();
+        let (post, receivers) = Post::new(wakers, settings.max_mailbox, ledger.mail.clone());
+        post.allow(settings.config.max_message());
+        let post = Arc::new(post);
+        if let Some(backplane) = &settings.backplane {
+            backplane.start(Inlet(Arc::downgrade(&post)));
+        }
+        let (lists_all, transports, directory) = Default::default();
+        let origin = SystemTime::now();
+        let shared =
+            Self { settings, post, ledger, totals, lists_all, origin, transports, directory };
+        (Arc::new(shared), receivers)
+    }
+
+    pub fn directory(&self) -> MutexGuard<'_, Directory> {
+        self.directory.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The backplane is told under the lock, so that it sees joins and leaves in their order.
+    pub fn join(&self, room: &Arc<str>, id: ConnectionId) {
+        let mut directory = self.directory();
+        if directory.join(room, id) {
+            self.tell_backplane(|backplane| backplane.subscribe(room));
+        }
+    }
+
+    pub fn leave(&self, room: &str, id: ConnectionId) {
+        let mut directory = self.directory();
+        if directory.leave(room, id) {
+            self.tell_backplane(|backplane| backplane.unsubscribe(room));
+        }
+    }
+
+    pub fn publish(&self, audience: &Audience<'_>, message: &Prepared) {
+        if audience.filter.is_none() {
+            self.tell_backplane(|backplane| backplane.publish(audience.room.as_deref(), message));
+        }
+    }
+
+    fn tell_backplane(&self, call: impl FnOnce(&dyn Backplane)) {
+        if let Some(backplane) = &self.settings.backplane {
+            contain(|| call(&**backplane));
+        }
+    }
+
+    /// Whether a connection of this node or another may take a message of this length.
+    pub fn may_be_taken(&self, len: usize) -> bool {
+        self.post.allows(len) || self.settings.backplane.is_some()
+    }
+
+    /// Tells the observer.
+    pub fn report(&self, id: ConnectionId, failure: Failure) {
+        let fault = Fault { id, failure };
+        contain(|| (self.settings.observer)(&fault));
+    }
+}
+
+impl fmt::Debug for Shared {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Shared").field("workers", &self.totals.len()).finish_non_exhaustive()
+    }
+}

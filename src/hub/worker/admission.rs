@@ -1,0 +1,129 @@
+//! From a request to an open connection, or to a response.
+
+use super::application::Application;
+use super::context::Context;
+use super::fuel;
+use crate::CloseCode;
+use crate::handshake::{Reply, Request, Response};
+use crate::hub::arrival::{Admission, Arrival, BadValue};
+use crate::hub::fault::{Failure, dispose, guarded};
+use crate::hub::handler::Handler;
+use crate::hub::shared::letter::Answer;
+use crate::hub::shared::mailbox::Producer;
+
+/// One request, and those who decide on it.
+pub struct Gate<'a, H: Handler> {
+    pub application: &'a mut Application<H>,
+    pub context: &'a mut Context,
+    pub slot: usize,
+}
+
+impl<H: Handler> Gate<'_, H> {
+    pub fn arrive(mut self, request: Box<Request>) {
+        let (connections, slot) = (&mut self.context.connections, self.slot);
+        connections.fuel.spend(fuel::CALL);
+        if !connections.table[slot].phase.seated {
+            return self.respond(&Response::text(503, "too many connections\n"));
+        }
+        let address = match connections.outbox.network().address(slot) {
+            Ok(address) => address,
+            Err(error) => return connections.select(slot).0.abort(&error.to_string()),
+        };
+        let mut arrival = Arrival {
+            id: connections.table.id(slot),
+            address,
+            request,
+            reply: Reply::new(),
+            config: self.application.config.clone(),
+            route: None,
+            params: Vec::new(),
+            values: Vec::new(),
+            handle: connections.handle.clone(),
+            ticket: 0,
+        };
+        let routed = guarded(|| Ok(self.application.handler.route(&mut arrival)));
+        let routed = routed.unwrap_or_else(|failure| Err(self.blame(failure)));
+        match routed.and_then(|()| Ok(arrival.request.check(&arrival.config)?)) {
+            Ok(()) => self.admit(arrival),
+            Err(response) => self.respond(&response),
+        }
+    }
+
+    /// Goes on with a deferred request.
+    pub fn answer(mut self, ticket: u64, answer: Answer) {
+        let entry = &mut self.context.connections.table[self.slot];
+        let deferred = entry.attachments.as_mut().and_then(|it| it.take_deferred(ticket));
+        let Some(mut arrival) = deferred else { return };
+        entry.attachments = None;
+        // The client may have sent frames while it waited.
+        entry.intake.note_unfinished();
+        match answer {
+            Answer::Resume(value) => {
+                arrival.insert_boxed(value);
+                self.admit(arrival);
+            }
+            Answer::Refuse(response) => self.respond(&response),
+            Answer::Close(code, reason) => self.turn_away(&arrival, code, &reason),
+        }
+    }
+
+    pub fn serve_http(mut self, request: &Request) {
+        let handle = &self.context.connections.handle;
+        // A plain request cannot be slowed afterwards, so it is refused like any outside caller.
+        let duty = handle.0.post.act_as(Producer::Outside);
+        let response = guarded(|| self.application.handler.http(request, handle));
+        drop(duty);
+        let response = response.unwrap_or_else(|failure| self.blame(failure));
+        self.respond(&response);
+    }
+
+    fn admit(mut self, mut arrival: Arrival) {
+        let decision = guarded(|| self.application.handler.admit(&mut arrival));
+        match decision.unwrap_or_else(|failure| Admission::Refuse(self.blame(failure))) {
+            Admission::Accept(state) if self.accept(&arrival) => {
+                let Self { application, context, slot } = self;
+                context.enrol(slot, arrival);
+                application.insert(slot, state);
+                application.call(context, slot, |handler, peer, state| handler.open(peer, state));
+            }
+            Admission::Accept(state) => {
+                if let Err(failure) = dispose(state) {
+                    self.context.report(self.slot, failure);
+                }
+            }
+            Admission::Refuse(response) => self.respond(&response),
+            Admission::Close(code, reason) => self.turn_away(&arrival, code, &reason),
+            Admission::Defer => self.context.connections.table[self.slot].attach().defer(arrival),
+        }
+    }
+
+    fn accept(&mut self, arrival: &Arrival) -> bool {
+        let now = self.context.connections.now;
+        let (connection, output) = self.context.connections.select(self.slot);
+        let Arrival { config, request, reply, .. } = arrival;
+        connection.accept_with(config, request, reply, output, now).is_ok()
+    }
+
+    fn turn_away(&mut self, arrival: &Arrival, code: CloseCode, reason: &str) {
+        if self.accept(arrival) {
+            let (connection, output) = self.context.connections.select(self.slot);
+            if let Err(error) = connection.fail(code, reason, output) {
+                self.context.fault(self.slot, Failure::new(error));
+            }
+        }
+    }
+
+    fn respond(&mut self, response: &Response) {
+        let (connection, output) = self.context.connections.select(self.slot);
+        connection.respond(response, output);
+    }
+
+    /// The client's fault is a 400 that names it. Ours is a 500 that tells nothing.
+    fn blame(&mut self, failure: Failure) -> Response {
+        if let Some(bad) = failure.error.downcast_ref::<BadValue>() {
+            return bad.clone().into();
+        }
+        self.context.report(self.slot, failure);
+        Response::text(500, "internal error\n")
+    }
+}

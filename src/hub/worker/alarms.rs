@@ -1,0 +1,75 @@
+//! Running the timers that are due.
+
+use super::application::Application;
+use super::context::Context;
+use super::intake::ReadBuffer;
+use super::serve::Visit;
+use super::{delivery, fuel};
+use crate::hub::handler::Handler;
+use crate::hub::network::Readiness;
+use std::time::Duration;
+
+/// Runs the engine's timers and then the handler's, each within a share of fuel.
+pub fn run<H: Handler>(app: &mut Application<H>, context: &mut Context, buffer: &mut ReadBuffer) {
+    let now = context.connections.now;
+    let until = context.connections.spent() + fuel::KIND;
+    while context.connections.spent() < until
+        && let Some(slot) = context.connections.timers.rung(now)
+    {
+        ring(app, context, buffer, slot);
+    }
+    let until = context.connections.spent() + fuel::KIND;
+    while context.connections.spent() < until
+        && let Some((slot, token)) = context.connections.timers.due(now)
+    {
+        context.connections.fuel.spend(8 * fuel::EVENT);
+        // A timer is one more way to produce too fast.
+        if context.connections.throttle(slot).is_some() {
+            context.set_timer(slot, token, Some(now + Duration::from_millis(1)));
+            continue;
+        }
+        context.set_timer(slot, token, None);
+        context.connections.begin_task(Some(slot));
+        context.connections.select(slot);
+        app.call(context, slot, |handler, peer, state| handler.timer(peer, state, token));
+        context.connections.end_task(Some(slot));
+    }
+}
+
+fn ring<H: Handler>(
+    application: &mut Application<H>,
+    context: &mut Context,
+    buffer: &mut ReadBuffer,
+    slot: usize,
+) {
+    let connections = &mut context.connections;
+    let (now, entry) = (connections.now, &mut connections.table[slot]);
+    connections.timers.cancel(&mut entry.alarm);
+    connections.fuel.spend(8 * fuel::EVENT);
+    if entry.state.waits_for_us() {
+        entry.connection.note_progress(now);
+    }
+    // Slow progress raises no report: the kernel waits for much of its buffer to drain, or for the
+    // bytes that we said we expect.
+    if entry.connection.deadline().is_some_and(|deadline| deadline <= now) {
+        let in_flight = connections.outbox.network().in_flight(slot) as u32;
+        if std::mem::replace(&mut entry.in_flight, in_flight) > in_flight && in_flight > 0 {
+            entry.connection.note_progress(now);
+        }
+        let readable = Readiness::READABLE.when(entry.intake.is_expecting());
+        let writable = Readiness::WRITABLE.when(connections.outbox.is_blocked(slot));
+        if readable | writable != Readiness::NONE && connections.report(slot, readable | writable) {
+            Visit { application, context, slot }.run(buffer);
+        }
+    }
+    let connections = &mut context.connections;
+    if connections.table.get(slot).is_some() {
+        connections.outbox.serve(None);
+        connections.timers.cancel(&mut connections.table[slot].alarm);
+        connections.write(slot);
+        delivery::expire(connections, slot);
+        let (connection, output) = connections.select(slot);
+        connection.tick(output, now);
+        connections.settle(slot);
+    }
+}

@@ -1,0 +1,144 @@
+//! The limit on the memory that all connections hold, and the choice of whom to evict.
+//!
+//! The ledger says whether the limit is exceeded. A connection's weight, which is all that it keeps
+//! alive alone or with others, says who goes first. One that was closed for its weight still holds
+//! the frame in progress. So that this does not push others out, connections that are not open have
+//! an allowance of their own, beyond which they are dropped.
+
+use crate::hub::shared::ledger::{Account, Charge, Ledger, Statement};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// The most that a worker allocates between two looks at the other workers' accounts.
+const BLOCK: usize = 64 * 1024;
+/// Bytes are counted in units of this size, so that a count fits in four bytes.
+const UNIT: usize = 32;
+
+/// What one connection counts for.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Holding {
+    /// What the worker charges on its behalf. Its queues hold their own charges.
+    charged: u32,
+    /// Twice its weight, plus one if it is open.
+    rank: u32,
+}
+
+impl Holding {
+    #[inline]
+    pub fn new(charged: usize, weight: usize, open: bool) -> Self {
+        if charged | weight == 0 {
+            return Self::default();
+        }
+        let units = |bytes: usize| bytes.div_ceil(UNIT).min(u32::MAX as usize / 2) as u32;
+        Self { charged: units(charged), rank: units(weight) << 1 | u32::from(open) }
+    }
+
+    fn weight(self) -> usize {
+        (self.rank >> 1) as usize * UNIT
+    }
+
+    fn class(self) -> usize {
+        (self.rank & 1) as usize
+    }
+}
+
+pub enum Verdict {
+    Within,
+    /// This connection must go.
+    Evict(usize),
+    /// The worker with this number has a heavier one.
+    Wake(usize),
+}
+
+pub struct Budget {
+    ledger: Arc<Ledger>,
+    worker: usize,
+    limit: usize,
+    half_share: usize,
+    account: Arc<Account>,
+    charge: Charge,
+    /// Ranks and slots of those that hold anything: the ones that are not open, and the open ones.
+    holders: [BTreeSet<(u32, u32)>; 2],
+    not_open: usize,
+    /// Up to this much, the limit is known to hold.
+    credit: usize,
+}
+
+impl Budget {
+    pub fn new(ledger: Arc<Ledger>, worker: usize, limit: usize) -> Self {
+        let account = ledger.workers[worker].0.clone();
+        let (charge, holders) = (Charge::new(&account, 0), Default::default());
+        let half_share = limit / ledger.workers.len() / 2;
+        Self { ledger, worker, limit, half_share, account, charge, holders, not_open: 0, credit: 0 }
+    }
+
+    #[inline]
+    pub fn update(&mut self, slot: usize, holding: &mut Holding, new: Holding) {
+        if *holding != new {
+            self.replace(slot as u32, std::mem::replace(holding, new), new);
+        }
+    }
+
+    #[inline(never)]
+    fn replace(&mut self, slot: u32, old: Holding, new: Holding) {
+        let others = self.charge.bytes() - old.charged as usize * UNIT;
+        self.charge.set(others + new.charged as usize * UNIT);
+        if old.rank != 0 {
+            self.holders[old.class()].remove(&(old.rank, slot));
+            self.not_open -= old.weight() * (1 - old.class());
+        }
+        if new.rank != 0 {
+            self.holders[new.class()].insert((new.rank, slot));
+            self.not_open += new.weight() * (1 - new.class());
+        }
+        let statement = &self.ledger.workers[self.worker].1;
+        statement.not_open.store(self.not_open, Relaxed);
+        for (published, holders) in statement.heaviest.iter().zip(&self.holders) {
+            published.store(holders.last().map_or(0, |&(rank, _)| rank as usize), Relaxed);
+        }
+    }
+
+    /// If not, ask for a [verdict](Self::judge).
+    #[inline]
+    pub fn has_credit(&mut self) -> bool {
+        let used = self.used();
+        self.credit = self.credit.min(used + BLOCK);
+        used <= self.credit
+    }
+
+    /// Whether this worker has used half of its part of the limit.
+    #[inline]
+    pub fn is_tight(&self) -> bool {
+        self.account.used() > self.half_share
+    }
+
+    #[inline]
+    fn used(&self) -> usize {
+        self.account.used() + self.ledger.frames.used()
+    }
+
+    pub fn judge(&mut self) -> Verdict {
+        let statements = || self.ledger.workers.iter().map(|(_, statement)| statement);
+        let not_open: usize = statements().map(|it| it.not_open.load(Relaxed)).sum();
+        let (limit, held) =
+            (self.limit.saturating_add(not_open.min(self.limit)), self.ledger.held());
+        if held <= limit {
+            self.credit = self.used() + BLOCK.min((limit - held) / self.ledger.workers.len());
+            return Verdict::Within;
+        }
+        self.credit = 0;
+        let class = usize::from(not_open < self.limit);
+        let rank = |statement: &Statement| statement.heaviest[class].load(Relaxed);
+        let (worker, heaviest) = (statements().map(rank).enumerate())
+            .max_by_key(|&(worker, rank)| (rank, worker == self.worker))
+            .expect("at least one worker");
+        // A worker that goes on allocating while another is slow to act must stop by itself.
+        let overrun = held - limit > self.limit / 8 && self.account.used() > 2 * self.half_share;
+        match self.holders[class].last() {
+            Some(&(_, slot)) if worker == self.worker || overrun => Verdict::Evict(slot as usize),
+            _ if heaviest > 0 => Verdict::Wake(worker),
+            _ => Verdict::Within,
+        }
+    }
+}

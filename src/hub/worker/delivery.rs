@@ -1,0 +1,130 @@
+//! Sending to one of a worker's connections, in the order in which things were sent.
+//!
+//! What others send while a connection is in the middle of a message from `send_chunk` waits for
+//! its end, and so does a Close behind that.
+
+use super::attachments::Waiting;
+use super::connections::Connections;
+use super::fuel;
+use crate::hub::fault::Failure;
+use crate::hub::output::outbox::Outbox;
+use crate::{CloseCode, Connection, Message, Prepared, QueuePolicy, SendError, Time};
+
+/// Runs a command that sends `len` bytes to the connection in `slot`.
+#[inline(always)]
+pub fn command(
+    connections: &mut Connections,
+    slot: usize,
+    len: usize,
+    send: impl FnOnce(&mut Connection, &mut Outbox) -> Result<(), SendError>,
+) -> Result<(), SendError> {
+    let (connection, output) = connections.select(slot);
+    let outcome = send(connection, output);
+    let coded = if connection.is_compressed() { len as u64 * fuel::CODED } else { 0 };
+    connections.fuel.spend(fuel::MEMBER + coded);
+    if outcome == Err(SendError::QueueFull) {
+        connections.table[slot].sending.wants_drained = true;
+    }
+    if connections.outbox.is_blocked(slot) {
+        connections.reweigh(slot);
+    }
+    connections.enforce_budget();
+    outcome
+}
+
+/// Sends another's message to one connection, and says whether it was queued.
+pub fn send(connections: &mut Connections, slot: usize, message: &Message<'_>) -> bool {
+    let (connection, len) = (&connections.table[slot].connection, message.as_bytes().len());
+    if connection.is_open() && len > connection.config().max_message() {
+        let id = connections.table.id(slot);
+        connections.handle.0.report(id, Failure::new(SendError::TooBig));
+        return false;
+    }
+    if connection.is_mid_send() {
+        return wait(connections, slot, &Prepared::new(message));
+    }
+    command(connections, slot, len, |to, output| to.send(message, output)).is_ok()
+}
+
+/// Sends a broadcast to one member, and says whether it was queued.
+#[inline]
+pub fn send_prepared(connections: &mut Connections, slot: usize, message: &Prepared) -> bool {
+    let connection = &connections.table[slot].connection;
+    if message.payload().len() > connection.config().max_message() {
+        false
+    } else if connection.is_mid_send() {
+        wait(connections, slot, message)
+    } else {
+        command(connections, slot, 0, |to, output| to.send_prepared(message, output)).is_ok()
+    }
+}
+
+/// Keeps a message for later, within the limit and the policy of the send queue.
+#[cold]
+fn wait(connections: &mut Connections, slot: usize, message: &Prepared) -> bool {
+    connections.select(slot);
+    let Connections { table, outbox, .. } = connections;
+    let config = table[slot].connection.config().clone();
+    let new = || Box::new(Waiting { frames: outbox.new_queue(), close: None });
+    let waiting = table[slot].attach().waiting.get_or_insert_with(new);
+    if waiting.close.is_some() {
+        return false;
+    }
+    let has_room = waiting.frames.len() <= config.max_send_queue();
+    if has_room {
+        outbox.keep_in(&mut waiting.frames, message.plain());
+    } else if config.queue_policy() == QueuePolicy::Close {
+        table[slot].attach().waiting = None;
+        table[slot].connection.overflow(outbox);
+    } else {
+        table[slot].sending.wants_drained = true;
+    }
+    connections.reweigh(slot);
+    connections.enforce_budget();
+    has_room
+}
+
+/// Begins to close a connection, behind all that was sent to it.
+pub fn close(connections: &mut Connections, slot: usize, code: CloseCode, reason: &str) {
+    let (now, entry) = (connections.now, &mut connections.table[slot]);
+    let timeout = entry.connection.config().close_timeout();
+    if let Some(waiting) = entry.attachments.as_mut().and_then(|it| it.waiting.as_mut()) {
+        let &mut (.., since) = waiting.close.get_or_insert_with(|| (code, reason.into(), now));
+        connections.timers.advance(&mut entry.alarm, slot, since + timeout);
+    } else {
+        close_since(connections, slot, code, reason, now);
+    }
+}
+
+fn close_since(all: &mut Connections, slot: usize, code: CloseCode, reason: &str, since: Time) {
+    let (connection, output) = all.select(slot);
+    let _ = connection.close(code, reason, output, since);
+}
+
+/// Sends what has waited, now that the message in chunks has ended.
+pub fn release(connections: &mut Connections, slot: usize) {
+    let attachments = connections.table[slot].attachments.as_mut();
+    let Some(waiting) = attachments.and_then(|it| it.waiting.take()) else { return };
+    let (connection, output) = connections.select(slot);
+    if connection.is_open() {
+        output.append(waiting.frames);
+    }
+    if let Some((code, reason, since)) = waiting.close {
+        close_since(connections, slot, code, &reason, since);
+    }
+}
+
+/// Call when a connection's alarm rings. The close timeout ends the wait of a Close.
+pub fn expire(connections: &mut Connections, slot: usize) {
+    let entry = &mut connections.table[slot];
+    let Some(attachments) = &mut entry.attachments else { return };
+    let Some((.., since)) = attachments.waiting.as_ref().and_then(|it| it.close.as_ref()) else {
+        return;
+    };
+    let deadline = *since + entry.connection.config().close_timeout();
+    if connections.now < deadline {
+        connections.timers.advance(&mut entry.alarm, slot, deadline);
+    } else if let Some((code, reason, since)) = attachments.waiting.take().and_then(|it| it.close) {
+        close_since(connections, slot, code, &reason, since);
+    }
+}

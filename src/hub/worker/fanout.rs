@@ -1,0 +1,133 @@
+//! Sending one message to many of a worker's connections.
+//!
+//! Where all of them take the same plain frame, the outbox selects them as a group. Further
+//! broadcasts to that audience then cost one copy each, whatever its size. Otherwise each member is
+//! sent to by itself, with the same result.
+
+use super::connections::Connections;
+use super::rooms::Rooms;
+use super::{delivery, fuel};
+use crate::engine::queue::SHARE_FROM;
+use crate::frame::MAX_HEADER;
+use crate::hub::audience::{Audience, Member};
+use crate::hub::fault::guarded;
+use crate::hub::id::ConnectionId;
+use crate::hub::output::outbox::Group;
+use crate::{CloseCode, Message, Prepared};
+use std::sync::atomic::Ordering::Relaxed;
+
+#[derive(Default)]
+pub struct Fanout {
+    pub rooms: Rooms,
+    /// The recipients of the present broadcast.
+    slots: Vec<u32>,
+}
+
+impl Fanout {
+    /// Sends to this worker's part of the audience, and returns how many queued the message.
+    /// `prepared` is the same message, if the caller has framed it already.
+    pub fn broadcast(
+        &mut self,
+        connections: &mut Connections,
+        audience: &Audience<'_>,
+        message: &Message<'_>,
+        prepared: Option<&Prepared>,
+    ) -> usize {
+        let len = message.as_bytes().len();
+        let Some(version) = self.rooms.version(audience.room.as_deref()) else {
+            connections.spend(fuel::EVENT + len as u64);
+            return 0;
+        };
+        if connections.outbox.is_full() {
+            connections.write_all();
+        }
+        let key = (version, audience.except);
+        let may_group = audience.filter.is_none() && MAX_HEADER + len < SHARE_FROM;
+        let to_group = |connections: &mut Connections| {
+            connections.outbox.send_to_group(key, message.opcode(), message.as_bytes())
+        };
+        let reached = may_group.then(|| to_group(connections)).flatten().unwrap_or_else(|| {
+            self.choose(connections, audience);
+            let grouped = may_group && self.group(connections, key, len);
+            grouped.then(|| to_group(connections)).flatten().unwrap_or_else(|| match prepared {
+                Some(prepared) => self.send_to_each(connections, prepared),
+                None if self.slots.is_empty() => 0,
+                None => self.send_to_each(connections, &Prepared::new(message)),
+            })
+        });
+        connections.fuel.owe(reached, len);
+        connections.spend(fuel::EVENT + len as u64);
+        if let Some(report) = &audience.report {
+            report.reached.fetch_add(reached, Relaxed);
+        }
+        reached
+    }
+
+    /// Begins to close this worker's part of the audience.
+    pub fn close(
+        &mut self,
+        connections: &mut Connections,
+        audience: &Audience<'_>,
+        code: CloseCode,
+        reason: &str,
+    ) {
+        self.choose(connections, audience);
+        for &slot in &self.slots {
+            delivery::close(connections, slot as usize, code, reason);
+        }
+    }
+
+    fn choose(&mut self, connections: &mut Connections, audience: &Audience<'_>) {
+        let table = &connections.table;
+        let is_open = |slot: usize| table[slot].connection.is_open();
+        self.rooms.listeners(audience.room.as_deref(), is_open, &mut self.slots);
+        connections.fuel.spend(self.slots.len() as u64 * fuel::MEMBER);
+        let except = audience.except.and_then(|id| table.find(id));
+        if let Some(at) = except.and_then(|slot| self.slots.binary_search(&(slot as u32)).ok()) {
+            self.slots.remove(at);
+        }
+        let Some(filter) = &audience.filter else { return };
+        self.slots.retain(|&slot| {
+            let (id, entry) = (table.id(slot as usize), &table[slot as usize]);
+            let attachments = entry.attachments.as_deref();
+            let member = Member {
+                id,
+                protocol: entry.connection.protocol(),
+                tag: attachments.and_then(|it| it.tag.as_deref()),
+                client: attachments.and_then(|it| it.client()),
+            };
+            let verdict = guarded(|| Ok(filter(&member)));
+            verdict.map_err(|failure| connections.handle.0.report(id, failure)) == Ok(true)
+        });
+    }
+
+    /// Selects the recipients as a group, unless one of them needs more than the plain frame.
+    fn group(
+        &self,
+        connections: &mut Connections,
+        audience: (u64, Option<ConnectionId>),
+        len: usize,
+    ) -> bool {
+        let Connections { table, outbox, .. } = connections;
+        let mut group = Group { audience, plain_room: usize::MAX, queue_room: usize::MAX };
+        outbox.select_none();
+        for slot in self.slots.iter().map(|&slot| slot as usize) {
+            let connection = &table[slot].connection;
+            let (limit, unsent) = (connection.config().max_send_queue(), outbox.unsent_of(slot));
+            group.plain_room = group.plain_room.min(connection.plain_room());
+            if len >= group.plain_room || unsent > limit {
+                outbox.select_none();
+                return false;
+            }
+            group.queue_room = group.queue_room.min(limit - unsent);
+            outbox.add_to_group(slot);
+        }
+        outbox.select_group(group);
+        true
+    }
+
+    fn send_to_each(&self, connections: &mut Connections, message: &Prepared) -> usize {
+        let queued = |&&slot: &&u32| delivery::send_prepared(connections, slot as usize, message);
+        self.slots.iter().filter(queued).count()
+    }
+}

@@ -1,0 +1,209 @@
+//! Reading from one connection's transport: what is known of it, and how much to ask for.
+
+use crate::engine::buffer::SKEW;
+use crate::hub::network::{Network, Received};
+use crate::{Connection, Time};
+use std::io;
+
+/// The most that one read takes before the other connections have their turn.
+const READ: usize = 256 * 1024;
+/// The same while memory is short. It holds a whole TLS record.
+const SPARING_READ: usize = 20 * 1024;
+/// With this much of a frame to come, it is read straight into its own buffer.
+const DIRECT_FROM: usize = 32 * 1024;
+/// What is read of a frame before it has its own buffer is copied twice. So a connection whose last
+/// frame was too large for one read gets a read of only this size.
+const FIRST_PIECE: usize = 64 * 1024;
+/// With this much to come, the transport is asked to gather it before it reports.
+const EXPECT_FROM: usize = 64 * 1024;
+
+/// The worker's one read buffer.
+pub struct ReadBuffer(Vec<u8>);
+
+impl Default for ReadBuffer {
+    fn default() -> Self {
+        Self(vec![0; SKEW + READ])
+    }
+}
+
+impl ReadBuffer {
+    #[inline]
+    pub fn first(&mut self, len: usize) -> &mut [u8] {
+        &mut self.0[SKEW..][..len]
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Source {
+    /// A report will come when there is more.
+    Drained,
+    /// There may be more, with no report to come.
+    Readable,
+    /// Its end was reported, so a short read does not mean that all was read.
+    HungUp,
+    /// It hung up, and yet a read found nothing: only a further report can help.
+    Stalled,
+    Ended,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pace {
+    Small,
+    /// Its last frame was too large for one read.
+    Large,
+}
+
+pub struct Intake {
+    source: Source,
+    pace: Pace,
+    /// The transport was asked to wait for more than one byte.
+    expecting: bool,
+    /// The engine may have more events without more bytes.
+    unfinished: bool,
+}
+
+/// What one read has done.
+pub struct Read {
+    /// The bytes that it left in the worker's buffer.
+    pub buffered: usize,
+    pub total: usize,
+    direct: bool,
+}
+
+impl Intake {
+    pub const NEW: Self =
+        Self { source: Source::Drained, pace: Pace::Small, expecting: false, unfinished: false };
+
+    #[inline]
+    pub fn note_readable(&mut self) {
+        self.source = match self.source {
+            Source::Drained => Source::Readable,
+            Source::Stalled => Source::HungUp,
+            other => other,
+        };
+    }
+
+    pub fn note_hung_up(&mut self) {
+        if let Source::Drained | Source::Readable = self.source {
+            self.source = Source::HungUp;
+        }
+    }
+
+    pub fn note_unfinished(&mut self) {
+        self.unfinished = true;
+    }
+
+    #[inline]
+    pub fn is_unfinished(&self) -> bool {
+        self.unfinished
+    }
+
+    #[inline]
+    pub fn take_unfinished(&mut self) -> bool {
+        std::mem::take(&mut self.unfinished)
+    }
+
+    #[inline]
+    pub fn is_readable(&self) -> bool {
+        matches!(self.source, Source::Readable | Source::HungUp)
+    }
+
+    #[inline]
+    pub fn has_input(&self) -> bool {
+        self.unfinished || self.is_readable()
+    }
+
+    /// Reads once into `buffer`, or about a mebibyte into the buffer of a large frame. Tells the
+    /// engine of everything but the bytes in `buffer`.
+    #[inline(always)]
+    pub fn read(
+        &mut self,
+        (network, slot): (&mut dyn Network, usize),
+        connection: &mut Connection,
+        buffer: &mut ReadBuffer,
+        (now, sparingly): (Time, bool),
+    ) -> Read {
+        let limit = match self.pace {
+            _ if sparingly => SPARING_READ,
+            Pace::Large => FIRST_PIECE,
+            Pace::Small => READ,
+        };
+        let (hung_up, mut total) = (self.source == Source::HungUp, 0);
+        let mut read = |space: &mut [u8]| -> io::Result<usize> {
+            let len;
+            (len, self.source) = match network.read(slot, space)? {
+                Received::Eof => (0, Source::Ended),
+                Received::All(0) if hung_up => (0, Source::Stalled),
+                Received::All(len) | Received::Some(len) if hung_up => (len, Source::HungUp),
+                Received::All(len) => (len, Source::Drained),
+                Received::Some(len) => (len, Source::Readable),
+            };
+            total += len;
+            Ok(len)
+        };
+        let direct = connection.missing() >= DIRECT_FROM;
+        let outcome = if direct {
+            read_directly(connection, now, read).map(|()| 0)
+        } else {
+            read(buffer.first(limit))
+        };
+        match &outcome {
+            Ok(_) if self.source == Source::Ended => connection.receive_eof(),
+            Ok(0) if self.is_readable() => connection.note_progress(now),
+            Ok(_) => {}
+            Err(error) => {
+                self.source = Source::Ended;
+                connection.abort(&error.to_string());
+            }
+        }
+        Read { buffered: outcome.unwrap_or(0), total, direct }
+    }
+
+    /// Call when the engine has taken the bytes of `read`. Says whether a large frame has begun,
+    /// and more of it waits. Reading on at once lets one buffer, still in the cache, serve one
+    /// connection after another.
+    #[inline(always)]
+    pub fn finish(
+        &mut self,
+        (network, slot): (&mut dyn Network, usize),
+        connection: &Connection,
+        read: Read,
+    ) -> bool {
+        let missing = connection.missing();
+        let waits = missing >= EXPECT_FROM && !self.is_readable();
+        let awaited = if waits { connection.awaited() } else { 0 };
+        let begun = !read.direct && missing >= DIRECT_FROM;
+        if read.buffered > 0 {
+            let large = begun && read.buffered + missing > READ;
+            self.pace = if large { Pace::Large } else { Pace::Small };
+        }
+        if std::mem::replace(&mut self.expecting, awaited > 0) || awaited > 0 {
+            network.expect(slot, awaited.max(1));
+        }
+        begun && self.is_readable() && !self.unfinished
+    }
+
+    /// Whether bytes may have arrived without a report.
+    pub fn is_expecting(&self) -> bool {
+        self.expecting
+    }
+}
+
+/// Reads up to about a mebibyte of a large frame, in the pieces that the engine offers.
+fn read_directly(
+    connection: &mut Connection,
+    now: Time,
+    mut read: impl FnMut(&mut [u8]) -> io::Result<usize>,
+) -> io::Result<()> {
+    for _ in 0..4 {
+        let mut asked = 0;
+        let piece = connection.receive_from_transport(now, |space| {
+            asked = space.len();
+            read(space)
+        });
+        if piece.transpose()? != Some(asked) {
+            break;
+        }
+    }
+    Ok(())
+}

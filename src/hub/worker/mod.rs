@@ -1,0 +1,27 @@
+//! One thread's connections.
+//!
+//! Each turn is made of tasks: a visit to a connection ([`serve`], [`admission`]), a letter
+//! ([`inbox`]) or a timer ([`alarms`]). A task calls the handler through [`application`], and the
+//! handler acts through the [`context`]: on [`rooms`], by [`fanout`], and by [`delivery`].
+//!
+//! [`connections`] keeps each one's entry in the [`table`], with its [`intake`] and [`attachments`].
+//! After a task it writes, and brings the [`schedule`], the [`timers`] and the [`budget`] up to date.
+//! All work spends [`fuel`].
+
+pub(super) mod admission;
+pub(super) mod alarms;
+pub(super) mod application;
+mod attachments;
+mod budget;
+pub(super) mod connections;
+pub(super) mod context;
+pub(super) mod delivery;
+mod fanout;
+pub(super) mod fuel;
+pub(super) mod inbox;
+pub(super) mod intake;
+mod rooms;
+mod schedule;
+pub(super) mod serve;
+mod table;
+mod timers;

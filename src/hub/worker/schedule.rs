@@ -1,0 +1,78 @@
+//! Which connections have work left, and which are held back.
+
+use std::collections::VecDeque;
+
+/// Where a connection stands. Settling it, after anything has touched it, picks the first row that
+/// applies:
+///
+/// | If | Then | Until |
+/// |---|---|---|
+/// | its last event or a `drained` call is due | `Ready` | its visit |
+/// | it has no input | `Waiting` | a report |
+/// | there is a [`Hold`] on it | `Held` | what that says |
+/// | otherwise | `Ready` | its visit |
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum State {
+    Waiting,
+    /// It is on the ready list.
+    Ready,
+    Held(Hold),
+}
+
+/// Why a connection that has input is not read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Hold {
+    /// Its own replies have backed up. A write ends this.
+    Replies,
+    /// It broadcasts to many, and the spool is filling. The end of the bulk writes ends this.
+    Output,
+    /// It feeds another worker that is behind. The return of credit ends this.
+    Mailbox,
+}
+
+impl State {
+    /// Whether it has input that we have not looked at, for a reason that is ours. Such time is not
+    /// the peer's silence.
+    pub fn waits_for_us(self) -> bool {
+        !matches!(self, Self::Waiting | Self::Held(Hold::Replies))
+    }
+}
+
+/// The lists may name a slot whose state has changed since; the state is what counts.
+#[derive(Default)]
+pub struct Schedule {
+    ready: VecDeque<u32>,
+    for_output: Vec<u32>,
+    for_mailbox: Vec<u32>,
+}
+
+impl Schedule {
+    #[inline]
+    pub fn set(&mut self, slot: usize, state: &mut State, next: State) {
+        if std::mem::replace(state, next) != next {
+            match next {
+                State::Ready => self.ready.push_back(slot as u32),
+                State::Held(Hold::Output) => self.for_output.push(slot as u32),
+                State::Held(Hold::Mailbox) => self.for_mailbox.push(slot as u32),
+                State::Waiting | State::Held(Hold::Replies) => {}
+            }
+        }
+    }
+
+    pub fn ready_count(&self) -> usize {
+        self.ready.len()
+    }
+
+    pub fn next_ready(&mut self) -> Option<usize> {
+        self.ready.pop_front().map(|slot| slot as usize)
+    }
+
+    /// Takes the slots that were held for this reason.
+    pub fn release(&mut self, hold: Hold) -> Vec<u32> {
+        match hold {
+            Hold::Output => std::mem::take(&mut self.for_output),
+            Hold::Mailbox => std::mem::take(&mut self.for_mailbox),
+            Hold::Replies => Vec::new(),
+        }
+    }
+}

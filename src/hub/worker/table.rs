@@ -1,0 +1,141 @@
+//! A worker's connections by slot, and the ids that name them.
+
+use super::attachments::Attachments;
+use super::budget::Holding;
+use super::intake::Intake;
+use super::schedule::State;
+use super::timers::Alarm;
+use crate::Connection;
+use crate::hub::id::ConnectionId;
+use std::ops::{Index, IndexMut};
+
+/// All that an idle connection costs the hub, besides its lane.
+pub struct Entry {
+    pub connection: Connection,
+    pub attachments: Option<Box<Attachments>>,
+    pub alarm: Alarm,
+    pub holding: Holding,
+    pub state: State,
+    pub intake: Intake,
+    pub phase: Phase,
+    pub sending: Sending,
+    /// What the transport held when it last filled up, or an alarm last rang.
+    pub in_flight: u32,
+}
+
+/// What the hub has done about the transport.
+#[derive(Clone, Copy)]
+pub struct Phase {
+    /// It counts against the connection limit. One that does not is answered with 503.
+    pub seated: bool,
+    pub half_closed: bool,
+}
+
+/// What a connection's handler has been sending, which decides when it is called again.
+#[derive(Clone, Copy, Default)]
+pub struct Sending {
+    /// The bytes that it has posted since its worker ran out of credit.
+    pub overdraft: u16,
+    /// Its latest task left a fan-out that takes several turns to write.
+    pub in_bulk: bool,
+    pub wants_drained: bool,
+}
+
+impl Entry {
+    pub fn new(connection: Connection, seated: bool) -> Self {
+        Self {
+            connection,
+            attachments: None,
+            alarm: Alarm::NEVER,
+            holding: Holding::default(),
+            state: State::Waiting,
+            intake: Intake::NEW,
+            phase: Phase { seated, half_closed: false },
+            sending: Sending::default(),
+            in_flight: 0,
+        }
+    }
+
+    pub fn attach(&mut self) -> &mut Attachments {
+        self.attachments.get_or_insert_default()
+    }
+}
+
+pub struct Table {
+    worker: usize,
+    entries: Vec<Option<Entry>>,
+    generations: Vec<u32>,
+    free: Vec<u32>,
+    len: usize,
+}
+
+impl Table {
+    pub fn new(worker: usize) -> Self {
+        Self { worker, entries: Vec::new(), generations: Vec::new(), free: Vec::new(), len: 0 }
+    }
+
+    /// The slot that [`insert`](Self::insert) will fill, unless the table is full.
+    pub fn vacancy(&self) -> Option<usize> {
+        let slot = self.free.last().map_or(self.entries.len(), |&slot| slot as usize);
+        (slot < ConnectionId::MAX_SLOTS).then_some(slot)
+    }
+
+    pub fn insert(&mut self, entry: Entry) {
+        self.len += 1;
+        if let Some(slot) = self.free.pop() {
+            self.entries[slot as usize] = Some(entry);
+        } else {
+            self.entries.push(Some(entry));
+            self.generations.push(0);
+        }
+    }
+
+    pub fn remove(&mut self, slot: usize) -> Entry {
+        self.len -= 1;
+        // A slot that has run out of generations is retired, so that no id comes twice.
+        if let Some(next) = self.generations[slot].checked_add(1) {
+            self.generations[slot] = next;
+            self.free.push(slot as u32);
+        }
+        self.entries[slot].take().expect("a live slot")
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    #[inline]
+    pub fn get(&self, slot: usize) -> Option<&Entry> {
+        self.entries.get(slot)?.as_ref()
+    }
+
+    pub fn slots(&self) -> impl Iterator<Item = usize> {
+        (0..self.entries.len()).filter(|&slot| self.entries[slot].is_some())
+    }
+
+    #[inline]
+    pub fn id(&self, slot: usize) -> ConnectionId {
+        ConnectionId::new(self.worker, slot, self.generations[slot])
+    }
+
+    #[inline]
+    pub fn find(&self, id: ConnectionId) -> Option<usize> {
+        Some(id.slot()).filter(|&slot| self.get(slot).is_some() && self.id(slot) == id)
+    }
+}
+
+impl Index<usize> for Table {
+    type Output = Entry;
+
+    #[inline(always)]
+    fn index(&self, slot: usize) -> &Entry {
+        self.entries[slot].as_ref().expect("a live slot")
+    }
+}
+
+impl IndexMut<usize> for Table {
+    #[inline(always)]
+    fn index_mut(&mut self, slot: usize) -> &mut Entry {
+        self.entries[slot].as_mut().expect("a live slot")
+    }
+}

@@ -1,0 +1,271 @@
+//! Random traffic beside a trivial model of who must get what.
+//!
+//! `KEELWS_SEEDS=500 cargo test --all-features --test load model` runs it for longer.
+
+use crate::pipe::{Client, frame};
+use crate::script::*;
+use fastrand::Rng;
+use keelws::CloseCode;
+use keelws::hub::{Audience, Settings};
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+const CLIENTS: usize = 8;
+const ROOMS: usize = 3;
+/// The sender that stands for the handle.
+const OUTSIDE: usize = 255;
+/// The heap that the ledger leaves out for each worker: its tables, and what is free for each
+/// connection.
+const MARGIN: usize = 300 * 1024;
+/// The fuel of one task.
+const FUEL: usize = 1 << 20;
+const LARGEST: usize = 100_000;
+
+struct Person {
+    number: usize,
+    client: Client,
+    /// Whether it is in each room. `None` while a join or a leave is on its way.
+    rooms: [Option<bool>; ROOMS],
+    will_be_in: [bool; ROOMS],
+    /// What it must get from each sender, in order, and whether it may miss that.
+    expected: BTreeMap<usize, VecDeque<(u32, usize, bool)>>,
+    in_chunks: bool,
+    has_stalled: bool,
+    /// The code with which it has been made to end.
+    doom: Option<u16>,
+}
+
+struct Model {
+    stage: Stage,
+    script: Script,
+    random: Rng,
+    people: Vec<Person>,
+    threads: usize,
+    serial: u32,
+    delivered: usize,
+}
+
+impl Model {
+    fn new(seed: u64, threads: usize) -> Self {
+        let (script, mut random) = (Script::default(), Rng::with_seed(seed));
+        let settings = Settings::new()
+            .with_threads(threads)
+            .with_max_mailbox([50_000, 64 << 20][random.usize(..2)])
+            .with_max_buffered([8 << 20, 1 << 30][random.usize(..2)])
+            .with_observer(|fault| assert!(fault.is_panic(), "{fault}"));
+        let stage = Stage::new(script.clone(), settings);
+        Self { stage, script, random, people: Vec::new(), threads, serial: 0, delivered: 0 }
+    }
+
+    fn round(&mut self) {
+        while self.people.len() < CLIENTS {
+            let client = self.stage.connect(1).remove(0);
+            self.people.push(Person {
+                number: self.script.log.ids.lock().unwrap().len() - 1,
+                client,
+                rooms: [Some(false); ROOMS],
+                will_be_in: [false; ROOMS],
+                expected: BTreeMap::new(),
+                in_chunks: false,
+                has_stalled: false,
+                doom: None,
+            });
+        }
+        for (person, room) in
+            (0..6).map(|_| (self.random.usize(..CLIENTS), self.random.usize(..ROOMS)))
+        {
+            self.people[person].rooms[room] = None;
+        }
+        for _ in 0..60 {
+            self.act();
+            if self.random.u8(..3) == 0 {
+                self.turn();
+            }
+        }
+        self.come_to_rest();
+    }
+
+    fn act(&mut self) {
+        let (at, room) = (self.random.usize(..CLIENTS), self.random.usize(..ROOMS));
+        let (other, choice) = (self.random.usize(..CLIENTS), self.random.u8(..100));
+        let person = &mut self.people[at];
+        match choice {
+            _ if person.doom.is_some() => {}
+            0..25 if person.rooms[room].is_none() => {
+                person.will_be_in[room] = choice < 20;
+                person.client.send(&[if choice < 20 { JOIN } else { LEAVE }, room as u8]);
+            }
+            0..30 => self.broadcast(at, TELL, room),
+            30..40 => self.broadcast(at, SAY, room),
+            40..48 => self.broadcast(OUTSIDE, SAY, room),
+            48..58 => self.direct(at, TO, other),
+            58..80 if person.in_chunks => {
+                person.in_chunks = choice >= 70;
+                if !person.in_chunks {
+                    person.client.send(&[END, 0]);
+                }
+            }
+            58..72 => self.direct(at, ECHO, at),
+            72..80 => {
+                person.in_chunks = true;
+                self.direct(at, BEGIN, at);
+            }
+            80..90 => {
+                person.has_stalled = true;
+                person.client.set_window(Some(self.random.usize(..50_000)));
+            }
+            90..97 => person.client.set_window(None),
+            97 => person.end(CLOSE, 1000),
+            98 => person.end(PANIC, 1011),
+            _ => {
+                let (id, code) = (self.script.log.id(person.number), CloseCode::new(4000));
+                if self.stage.outside(|handle| handle.close(id, code, "")).is_ok() {
+                    person.doom = Some(4000);
+                }
+            }
+        }
+    }
+
+    fn message(&mut self, sender: usize, command: u8, argument: usize, most: usize) -> Vec<u8> {
+        let mut message = order(command, argument as u8, 7 + self.random.usize(..most));
+        self.serial += 1;
+        message[2] = sender as u8;
+        message[3..7].copy_from_slice(&self.serial.to_le_bytes());
+        message
+    }
+
+    fn direct(&mut self, from: usize, command: u8, to: usize) {
+        let (sender, most) =
+            (self.people[from].number, [100, 5000, LARGEST][self.random.usize(..3)]);
+        let message = self.message(sender, command, self.people[to].number, most);
+        self.people[from].client.send(&message);
+        self.people[to].expect(sender, self.serial, message.len(), false);
+    }
+
+    fn broadcast(&mut self, from: usize, command: u8, number: usize) {
+        let sender = self.people.get(from).map_or(OUTSIDE, |person| person.number);
+        let (count, most) = match self.random.u16(..200) {
+            0 => (20_000, 1),
+            1..12 => (30, LARGEST),
+            12..60 => (40, 2000),
+            _ => (self.random.usize(1..4), [50, 300, 20_000][self.random.usize(..3)]),
+        };
+        let mut burst = Vec::new();
+        for _ in 0..count {
+            let message = self.message(sender, command, number, most);
+            let post = |handle: &keelws::hub::Handle| {
+                handle.broadcast(Audience::room(room(number as u8)), &message[..])
+            };
+            if from != OUTSIDE {
+                burst.extend(frame(0x82, &message));
+            } else if self.stage.outside(post).is_err() {
+                break;
+            }
+            for person in self.people.iter_mut().filter(|it| it.number != sender || command == SAY)
+            {
+                if let is_in @ (None | Some(true)) = person.rooms[number] {
+                    person.expect(sender, self.serial, message.len(), is_in.is_none());
+                }
+            }
+        }
+        self.people.get(from).inspect(|person| person.client.send_raw(&burst));
+    }
+
+    /// One turn, and the checks that hold after each.
+    fn turn(&mut self) -> bool {
+        let more = self.stage.turn();
+        for person in &mut self.people {
+            self.delivered += person.check_messages();
+            let code = person.client.close_code();
+            let may_be_evicted = person.has_stalled || person.in_chunks;
+            assert!(
+                code.is_none() || code == person.doom || (code == Some(1013) && may_be_evicted)
+            );
+        }
+        for fuel in &self.script.log.fuel {
+            assert!(fuel.swap(0, Relaxed) <= FUEL + LARGEST + 100, "a task ran past its fuel");
+        }
+        // A large message counts twice while it is both in a mailbox and in a queue.
+        let (heap, counted) = (self.stage.heap(), self.stage.buffered());
+        let margin = MARGIN * self.threads;
+        let twice = if self.threads > 1 { heap } else { heap / 8 };
+        assert!(heap <= counted + margin, "{heap} bytes are held, and {counted} counted");
+        assert!(counted <= heap + twice + margin, "{counted} bytes are counted, and {heap} held");
+        more
+    }
+
+    fn come_to_rest(&mut self) {
+        for person in &mut self.people {
+            person.client.set_window(None);
+            if person.in_chunks {
+                person.client.send(&[END, 0]);
+            }
+        }
+        while self.turn() {}
+        // What a client that was cut off had yet to say is not owed to anyone.
+        let cut_off = |it: &&Person| matches!(it.client.close_code(), Some(1013 | 4000));
+        let silenced: Vec<_> = self.people.iter().filter(cut_off).map(|it| it.number).collect();
+        self.people.retain(|person| {
+            assert!(person.doom.is_none() || person.client.is_finished(), "it is still open");
+            !person.client.is_finished() || person.client.close_code().is_none()
+        });
+        for person in &mut self.people {
+            for (sender, owed) in std::mem::take(&mut person.expected) {
+                let lost = owed.iter().find(|(.., optional)| !optional);
+                assert!(lost.is_none() || silenced.contains(&sender), "{lost:?} from {sender}");
+            }
+            (person.rooms, person.in_chunks) = (person.will_be_in.map(Some), false);
+            person.has_stalled = false;
+        }
+        self.stage.advance(Duration::from_secs(25));
+        assert_eq!((self.stage.handle.count(), self.stage.buffered()), (self.people.len(), 0));
+    }
+}
+
+impl Person {
+    fn expect(&mut self, sender: usize, serial: u32, len: usize, optional: bool) {
+        self.expected.entry(sender).or_default().push_back((serial, len, optional));
+    }
+
+    fn end(&mut self, command: u8, code: u16) {
+        self.client.send(&[command, 0]);
+        self.doom = Some(code);
+    }
+
+    fn check_messages(&mut self) -> usize {
+        let messages = self.client.messages();
+        for message in &messages {
+            let serial = u32::from_le_bytes(message[3..7].try_into().unwrap());
+            let owed = self.expected.entry(message[2].into()).or_default();
+            while owed.pop_front_if(|&mut (next, _, optional)| optional && next < serial).is_some()
+            {
+            }
+            let next = owed.pop_front().map(|(serial, len, _)| (serial, len));
+            assert_eq!(Some((serial, message.len())), next, "for {}", self.number);
+        }
+        messages.len()
+    }
+}
+
+fn run(threads: usize) {
+    let seeds = std::env::var("KEELWS_SEEDS").map_or(8, |seeds| seeds.parse().unwrap());
+    let mut delivered = 0;
+    for seed in 0..seeds {
+        println!("seed {seed}");
+        let mut model = Model::new(seed, threads);
+        (0..8).for_each(|_| model.round());
+        delivered += model.delivered;
+    }
+    assert!(delivered > 5000 * seeds as usize, "only {delivered} messages were delivered");
+}
+
+#[test]
+fn the_hub_agrees_with_the_model_on_one_thread() {
+    run(1);
+}
+
+#[test]
+fn the_hub_agrees_with_the_model_on_three_threads() {
+    run(3);
+}

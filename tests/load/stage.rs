@@ -1,0 +1,157 @@
+//! A host whose workers take their turns when the test says so, each on a thread of its own.
+
+use crate::pipe::{Client, Meter, Pipes};
+use crate::{allocator, wire};
+use keelws::Time;
+use keelws::hub::host::{Hub, Worker};
+use keelws::hub::{Handle, Handler, Settings};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::{Arc, Mutex};
+use std::task::Wake;
+use std::time::Duration;
+
+type Shared<H> = Arc<Mutex<Worker<H, Pipes>>>;
+
+pub struct Stage<H: Handler> {
+    pub handle: Handle,
+    pub now: Time,
+    pub meter: Arc<Meter>,
+    workers: Vec<Shared<H>>,
+    /// The threads of all workers but the first, which runs on the test's.
+    threads: Vec<(Sender<Time>, Receiver<()>)>,
+    bell: Arc<Bell>,
+    clients: Vec<Client>,
+}
+
+#[derive(Default)]
+struct Bell(AtomicBool);
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+fn take_turn<H: Handler>(worker: &Shared<H>, now: Time) {
+    let mut worker = worker.lock().unwrap();
+    let reports = worker.network().reports();
+    worker.network().mark = allocator::held();
+    worker.turn(now, reports.iter().copied());
+    // The pool is the thread's, and no part of the ledger.
+    while keelws::trim_pool() {}
+    worker.network().read_meter();
+}
+
+impl<H: Handler<State: Send> + Clone + Send + 'static> Stage<H> {
+    pub fn new(handler: H, settings: Settings) -> Self {
+        let (bell, meter) = (Arc::new(Bell::default()), Arc::new(Meter::default()));
+        let wakers = vec![bell.clone().into(); settings.threads()];
+        let (hub, seats) = Hub::new(settings, wakers);
+        let worker = |seat| {
+            let pipes = Pipes { clients: Default::default(), meter: meter.clone(), mark: 0 };
+            Arc::new(Mutex::new(Worker::new(seat, handler.clone(), pipes)))
+        };
+        let workers: Vec<_> = seats.into_iter().map(worker).collect();
+        let spawn = |worker: &Shared<H>| {
+            let (worker, (begin, begun), (end, ended)) = (worker.clone(), channel(), channel());
+            std::thread::spawn(move || {
+                for now in begun {
+                    take_turn(&worker, now);
+                    end.send(()).unwrap();
+                }
+            });
+            (begin, ended)
+        };
+        let threads = workers[1..].iter().map(spawn).collect();
+        let (handle, clients) = (hub.handle(), Vec::new());
+        Self { handle, now: Time::ZERO, meter, workers, threads, bell, clients }
+    }
+
+    /// Opens connections to `/`, dealt to the workers in turn.
+    pub fn connect(&mut self, count: usize) -> Vec<Client> {
+        let clients: Vec<_> = (0..count).map(|_| Client::default()).collect();
+        for client in &clients {
+            let mut worker = self.workers[self.clients.len() % self.workers.len()].lock().unwrap();
+            worker.network().mark = allocator::held();
+            let attach = |pipes: &mut Pipes, slot| {
+                pipes.read_meter();
+                pipes.clients.insert(slot, client.clone());
+                pipes.mark = allocator::held();
+                Ok(())
+            };
+            worker.add(self.now, attach).unwrap();
+            worker.network().read_meter();
+            client.send_raw(wire::REQUEST.as_bytes());
+            self.clients.push(client.clone());
+        }
+        self.settle();
+        clients
+    }
+
+    /// Uses the handle, and counts what that allocates as the hub's.
+    pub fn outside<T>(&self, call: impl FnOnce(&Handle) -> T) -> T {
+        let before = allocator::held();
+        let outcome = call(&self.handle);
+        self.meter.heap.fetch_add(allocator::held() - before, Relaxed);
+        outcome
+    }
+
+    /// One turn of every worker at once. Says whether another is due.
+    pub fn turn(&mut self) -> bool {
+        self.bell.0.store(false, Relaxed);
+        self.threads.iter().for_each(|(begin, _)| begin.send(self.now).unwrap());
+        take_turn(&self.workers[0], self.now);
+        self.threads.iter().for_each(|(_, ended)| ended.recv().unwrap());
+        let news = self.clients.iter().filter(|it| it.step() && it.is_attached()).count();
+        news > 0 || self.bell.0.load(Relaxed) || self.deadline().is_some_and(|it| it <= self.now)
+    }
+
+    /// Returns the number of turns.
+    pub fn settle(&mut self) -> usize {
+        (1..100_000).find(|_| !self.turn()).expect("the hub never comes to rest")
+    }
+
+    /// Moves the clock, stopping at each deadline on the way.
+    pub fn advance(&mut self, duration: Duration) {
+        let target = self.now + duration;
+        self.settle();
+        while self.now < target {
+            self.now = self.deadline().map_or(target, |deadline| deadline.min(target));
+            self.settle();
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.workers.iter().filter_map(|worker| worker.lock().unwrap().deadline()).min()
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.workers.iter().all(|worker| worker.lock().unwrap().is_finished())
+    }
+
+    /// What the ledger says.
+    pub fn buffered(&self) -> usize {
+        self.handle.counters().buffered
+    }
+
+    /// What the allocator says, since the start or since [`tare`](Self::tare).
+    pub fn heap(&self) -> usize {
+        self.meter.heap.load(Relaxed).max(0) as usize
+    }
+
+    pub fn peak(&self) -> usize {
+        self.meter.peak.load(Relaxed).max(0) as usize
+    }
+
+    pub fn writes(&self) -> usize {
+        self.meter.writes.load(Relaxed)
+    }
+
+    /// Sets the meter to zero.
+    pub fn tare(&self) {
+        self.meter.heap.store(0, Relaxed);
+        self.meter.peak.store(0, Relaxed);
+        self.meter.writes.store(0, Relaxed);
+    }
+}
