@@ -103,6 +103,14 @@ impl Peer<'_> {
         self.context.connections.select(self.slot).0.set_streaming(streaming);
     }
 
+    /// Stops or resumes reading from the peer, so that a slow database slows the client. From the
+    /// end of this call no message, ping or pong is delivered; none is lost, and the wait does not
+    /// count towards the idle timeout. Sending, timers and `drained` go on.
+    pub fn set_paused(&mut self, paused: bool) {
+        self.context.connections.select(self.slot);
+        self.context.connections.table[self.slot].phase.paused = paused;
+    }
+
     /// How many bytes wait to be written.
     pub fn unsent(&self) -> usize {
         self.context.connections.outbox.unsent_of(self.slot)

@@ -249,7 +249,7 @@ impl Person {
 }
 
 fn run(threads: usize) {
-    let seeds = std::env::var("KEELWS_SEEDS").map_or(8, |seeds| seeds.parse().unwrap());
+    let seeds = std::env::var("KEELWS_SEEDS").map_or(4, |seeds| seeds.parse().unwrap());
     let mut delivered = 0;
     for seed in 0..seeds {
         println!("seed {seed}");

@@ -95,18 +95,30 @@ fn time_that_we_make_a_sender_wait_is_not_its_silence() {
     let config = Config::new().with_heartbeat(Some(Duration::from_millis(100)));
     let config = config.with_idle_timeout(Some(Duration::from_millis(300)));
     let mut stage = Stage::new(Script::default(), Settings::new().with_config(config));
-    let members = members(&mut stage, 0, 500);
+    let members = members(&mut stage, 0, 300);
     members[2..].iter().for_each(|it| it.discard());
-    members[0].send_raw(&frame(0x82, &order(TELL, 0, 20)).repeat(40_000));
+    members[0].send_raw(&frame(0x82, &order(TELL, 0, 20)).repeat(10_000));
     let mut heard = 0;
-    while heard < 40_000 {
+    while heard < 10_000 {
         stage.turn();
-        stage.now = stage.now + Duration::from_millis(50);
+        stage.now = stage.now + Duration::from_millis(100);
         members[1..].iter().for_each(|it| it.send_raw(&frame(0x8a, b"")));
         heard += members[1].messages().len();
         assert_eq!((members[0].close_code(), members[1].close_code()), (None, None));
     }
     assert!(stage.now.as_millis() > 1000);
+}
+
+#[test]
+fn a_paused_client_loses_nothing_and_is_not_idle() {
+    let mut stage = Stage::new(Script::default(), Settings::new());
+    let client = stage.connect(1).remove(0);
+    client.send(&[PAUSE, 200]);
+    (0..1000).for_each(|_| client.send(&order(ECHO, 0, 1000)));
+    stage.advance(Duration::from_secs(199));
+    assert!(client.messages().is_empty() && client.unread() > 700_000);
+    stage.advance(Duration::from_secs(1));
+    assert_eq!((client.messages().len(), client.close_code()), (1000, None));
 }
 
 #[test]

@@ -25,6 +25,8 @@ pub const POST: u8 = 11;
 /// Joins a room named by the whole message.
 pub const JOIN_OWN: u8 = 12;
 pub const LEAVE_ALL: u8 = 13;
+/// For as many seconds as the argument says.
+pub const PAUSE: u8 = 14;
 
 /// A message of `len` bytes.
 pub fn order(command: u8, argument: u8, len: usize) -> Vec<u8> {
@@ -97,11 +99,20 @@ impl Handler for Script {
             DRAINED => peer.request_drained(),
             POST => peer.handle().broadcast(Audience::room(room(argument)), message)?,
             JOIN_OWN => _ = peer.join(&format!("{:?}", message.as_bytes())),
+            PAUSE => {
+                peer.set_paused(true);
+                peer.set_timer(0, std::time::Duration::from_secs(argument.into()));
+            }
             LEAVE_ALL => peer.leave_all(),
             // It leaves the panic hook out, which would allocate on the hub's account.
             PANIC => std::panic::resume_unwind(Box::new("as asked")),
             _ => return Err("unknown command".into()),
         }
+        Ok(())
+    }
+
+    fn timer(&mut self, peer: &mut Peer, _: &mut usize, _: u64) -> Result {
+        peer.set_paused(false);
         Ok(())
     }
 

@@ -47,7 +47,13 @@ fn ring<H: Handler>(
     connections.timers.cancel(&mut entry.alarm);
     connections.fuel.spend(8 * fuel::EVENT);
     if entry.state.waits_for_us() {
+        let is_due = entry.connection.deadline().is_some_and(|deadline| deadline <= now);
         entry.connection.note_progress(now);
+        // A pause can be long. A ping keeps proxies content, and finds a peer that is gone.
+        if is_due && entry.phase.paused && connections.outbox.unsent_of(slot) == 0 {
+            connections.outbox.select(slot);
+            let _ = entry.connection.ping(&[], &mut connections.outbox);
+        }
     }
     // Slow progress raises no report: the kernel waits for much of its buffer to drain, or for the
     // bytes that we said we expect.

@@ -186,8 +186,19 @@ impl Connections {
     /// Why the connection's input must wait, if it must.
     #[inline]
     pub fn hold(&self, slot: usize) -> Option<Hold> {
-        let pauses = self.outbox.is_blocked(slot) && self.reply_room(slot).is_none();
-        if pauses { Some(Hold::Replies) } else { self.throttle(slot) }
+        if self.outbox.is_blocked(slot) && self.reply_room(slot).is_none() {
+            Some(Hold::Replies)
+        } else if self.is_paused(slot) {
+            Some(Hold::Paused)
+        } else {
+            self.throttle(slot)
+        }
+    }
+
+    /// A connection that is closing is read regardless, for the peer's Close.
+    #[inline]
+    pub fn is_paused(&self, slot: usize) -> bool {
+        self.table[slot].phase.paused && self.table[slot].connection.is_open()
     }
 
     /// Why the connection's handler should not be called to send more, if it should not.
@@ -331,7 +342,7 @@ impl Connections {
         // What the peer sent before the transport broke is still delivered.
         if let Some(kind) = self.outbox.broken(slot) {
             entry.intake.note_hung_up();
-            if !entry.intake.has_input() {
+            if !entry.intake.has_input() || entry.phase.paused {
                 entry.connection.abort(&kind.to_string());
             }
         }
@@ -350,7 +361,8 @@ impl Connections {
         let drained = entry.sending.wants_drained && self.outbox.unsent() == 0;
         let next = match (ends, drained, entry.intake.has_input()) {
             (true, ..) => State::Ready,
-            (_, false, false) => State::Waiting,
+            (_, true, _) => self.throttle(slot).map_or(State::Ready, State::Held),
+            (.., false) => State::Waiting,
             _ => self.hold(slot).map_or(State::Ready, State::Held),
         };
         // One that is listed keeps its place, and its visit finds out what holds by then.

@@ -28,6 +28,8 @@ pub enum Hold {
     Output,
     /// It feeds another worker that is behind. The return of credit ends this.
     Mailbox,
+    /// Its handler has paused it, until it resumes it.
+    Paused,
 }
 
 impl State {
@@ -54,7 +56,7 @@ impl Schedule {
                 State::Ready => self.ready.push_back(slot as u32),
                 State::Held(Hold::Output) => self.for_output.push(slot as u32),
                 State::Held(Hold::Mailbox) => self.for_mailbox.push(slot as u32),
-                State::Waiting | State::Held(Hold::Replies) => {}
+                State::Waiting | State::Held(Hold::Replies | Hold::Paused) => {}
             }
         }
     }
@@ -72,7 +74,7 @@ impl Schedule {
         match hold {
             Hold::Output => std::mem::take(&mut self.for_output),
             Hold::Mailbox => std::mem::take(&mut self.for_mailbox),
-            Hold::Replies => Vec::new(),
+            Hold::Replies | Hold::Paused => Vec::new(),
         }
     }
 }

@@ -196,7 +196,7 @@ const REWEIGH_FROM: usize = 16 * 1024;
 #[inline(always)]
 fn open_express(connections: &mut Connections, slot: usize) -> Option<usize> {
     let now = connections.now;
-    let room = connections.select(slot).0.whole_room()?;
+    let room = connections.select(slot).0.whole_room().filter(|_| !connections.is_paused(slot))?;
     let replies = connections.reply_room(slot)?;
     let (connection, output) = (&mut connections.table[slot].connection, &mut connections.outbox);
     connection.note_progress(now);
@@ -214,5 +214,6 @@ fn must_stop(connections: &mut Connections, slot: usize) -> bool {
             return true;
         }
     }
-    connections.is_out_of_fuel() && !connections.table[slot].connection.has_ending()
+    (connections.is_out_of_fuel() || connections.is_paused(slot))
+        && !connections.table[slot].connection.has_ending()
 }

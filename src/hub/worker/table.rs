@@ -28,6 +28,7 @@ pub struct Entry {
 pub struct Phase {
     /// It counts against the connection limit. One that does not is answered with 503.
     pub seated: bool,
+    pub paused: bool,
     pub half_closed: bool,
 }
 
@@ -50,7 +51,7 @@ impl Entry {
             holding: Holding::default(),
             state: State::Waiting,
             intake: Intake::NEW,
-            phase: Phase { seated, half_closed: false },
+            phase: Phase { seated, paused: false, half_closed: false },
             sending: Sending::default(),
             in_flight: 0,
         }
