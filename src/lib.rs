@@ -6,6 +6,7 @@
 //! | add routes, guards or typed messages | `app` | `server`, `json` |
 //! | test it without a socket | `testing::TestHost` | `server` |
 //! | use one connection on a stream | `adapter` | `blocking`, `tokio` |
+//! | connect through proxies and redirects, and reconnect | `dial` with an `adapter` | `blocking`, `tokio` |
 //! | add a route to a web server | `adapter` | `hyper`, `axum` |
 //! | drive the protocol from your own loop | [`Connection`] | none: `no_std` with `alloc` |
 //!
@@ -86,6 +87,8 @@ extern crate alloc;
 pub mod adapter;
 #[cfg(feature = "server")]
 pub mod app;
+#[cfg(any(feature = "blocking", feature = "tokio"))]
+pub mod dial;
 mod engine;
 #[cfg(feature = "server")]
 pub mod hub;
@@ -118,3 +121,7 @@ pub use engine::{frame, handshake};
 #[cfg(all(doctest, feature = "server"))]
 #[doc = include_str!("../README.md")]
 struct Readme;
+
+#[cfg(all(doctest, feature = "blocking"))]
+#[doc = include_str!("../docs/client.md")]
+struct ClientPage;

@@ -39,6 +39,11 @@ fn main() {
     seed("client_handshake", 0, &[response.as_bytes(), &hex(CONVERSATIONS[0])].concat());
     seed("extensions", 3, format!("x; a=\"b,\\\"\", {OFFER}, permessage-deflate").as_bytes());
 
+    seed("dial", 0, b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.0 200 OK\r\nContent-Length: 1\r\n\r\nx");
+    seed("dial", 1, &hex("05 00  05 00 00 01 7f 00 00 01 00 50  ff"));
+    seed("dial", 2, &hex("05 02  01 00  05 00 00 03 01 68 00 50  ff"));
+    seed("dial", 0, b"https://u:p%40@[::1]:8/a/../b?c#d");
+
     let mut bomb = Host::open(Role::Server, Some("permessage-deflate"));
     bomb.connection.send("é世🌍".repeat(7700), &mut bomb.output).unwrap();
     let long = plain(0x81, "é世🌍".repeat(30).as_bytes());

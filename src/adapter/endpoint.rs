@@ -2,6 +2,7 @@
 
 use super::dated::Dated;
 use super::{Error, Result};
+use crate::dial::Ending;
 use crate::engine::buffer::Buffer;
 use crate::handshake::{ClientRequest, Response};
 use crate::{
@@ -20,6 +21,8 @@ pub(super) struct Endpoint {
     pub now: Time,
     pub closed: Option<Closed>,
     pub response: Option<Box<Response>>,
+    /// Where a reconnector looks for how the connection ended.
+    pub ending: Option<Ending>,
     pub half_closed: bool,
     pub at_eof: bool,
     /// Borrowed from the pool until all of it is taken.
@@ -53,6 +56,7 @@ impl Endpoint {
             now: Time::ZERO,
             closed: None,
             response: None,
+            ending: None,
             half_closed: false,
             at_eof: false,
             input: Buffer::copy_of(already_read),
@@ -98,7 +102,22 @@ impl Endpoint {
         if self.is_broken() {
             self.connection.abort("");
         }
+        if let Some(ending) = &self.ending {
+            ending.get_or_init(|| closed.clone());
+        }
         self.closed = Some(closed);
+    }
+
+    /// The application is about to close. It wants no further connection, whether or not the peer
+    /// answers.
+    pub fn note_closing(&self, code: CloseCode) {
+        if let Some(ending) = &self.ending
+            && self.connection.is_open()
+            && !self.is_broken()
+            && code.is_sendable()
+        {
+            ending.get_or_init(|| Closed::new(Cause::Local, code, ""));
+        }
     }
 
     /// The common case of [`next_event`](Self::next_event), without moving an event about.
@@ -138,7 +157,12 @@ impl Endpoint {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             Err(error) => {
                 self.connection.abort(&error.to_string());
-                self.write_failed(error);
+                if self.is_broken() && error.kind() == io::ErrorKind::InvalidData {
+                    // A TLS alert explains more than the write that failed after it was sent.
+                    self.error = Some(error);
+                } else {
+                    self.write_failed(error);
+                }
             }
         }
         // A peer that never pauses must not hold off the handshake's or the close's deadline.

@@ -12,8 +12,9 @@ pub mod hyper;
 #[cfg(feature = "tokio")]
 pub mod tokio;
 
+use crate::dial::{DialError, Fault, Next};
 use crate::handshake::InvalidInput;
-use crate::{Closed, SendError};
+use crate::{Closed, SendError, Time};
 use std::{fmt, io};
 
 /// What an adapter's methods return.
@@ -31,6 +32,8 @@ pub enum Error {
     Send(SendError),
     /// A value cannot go into a handshake.
     Input(InvalidInput),
+    /// A `dial` failed.
+    Dial(DialError),
 }
 
 impl Error {
@@ -40,6 +43,17 @@ impl Error {
             Self::Io(error) => error,
             Self::Send(error) => error,
             Self::Input(error) => error,
+            Self::Dial(error) => error,
+        }
+    }
+
+    /// The error of a handshake, as a dial reports it.
+    fn into_fault(self) -> Fault {
+        match self {
+            Self::Closed(closed) => Fault::Closed(closed),
+            Self::Io(error) => Fault::Io(error),
+            Self::Input(error) => Fault::Input(error),
+            other => Fault::Io(io::Error::other(other)),
         }
     }
 }
@@ -74,7 +88,23 @@ impl From<InvalidInput> for Error {
     }
 }
 
+impl From<DialError> for Error {
+    fn from(error: DialError) -> Self {
+        Self::Dial(error)
+    }
+}
+
+/// When a reconnector's next attempt is due, if there is one.
+fn due_time(next: Next) -> Result<Option<Time>> {
+    match next {
+        Next::ConnectAt(time) => Ok(Some(time)),
+        Next::Finished => Ok(None),
+        Next::Failed(error) => Err(Error::Dial(error)),
+        Next::Closed(closed) => Err(Error::Closed(closed)),
+    }
+}
+
 #[cfg(not(feature = "tls"))]
 fn no_tls() -> io::Error {
-    io::Error::new(io::ErrorKind::Unsupported, "wss:// needs the `tls` feature of keelws")
+    io::Error::new(io::ErrorKind::Unsupported, "TLS needs the `tls` feature of keelws")
 }

@@ -20,6 +20,7 @@ pub(crate) use session::Session;
 
 use rustls::client::WebPkiServerVerifier;
 use rustls::crypto::CryptoProvider;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use std::io::{Error, ErrorKind, Result};
 use std::path::Path;
@@ -34,25 +35,11 @@ pub fn server_config(
     key: impl AsRef<Path>,
     provider: Option<Arc<CryptoProvider>>,
 ) -> Result<Arc<ServerConfig>> {
-    let (chain_path, key_path) = (chain.as_ref(), key.as_ref());
-    let (chain, key) = (pem::certificates(chain_path)?, pem::private_key(key_path)?);
-    if chain.first().is_some_and(|own| der::is_version_1(own)) {
-        return Err(pem::invalid(chain_path, format!("the {}", der::VERSION_1)));
-    }
-    let builder = ServerConfig::builder_with_provider(choose(provider)?);
+    let provider = choose(provider)?;
+    let identity = identity(chain.as_ref(), key.as_ref(), &provider)?;
+    let builder = ServerConfig::builder_with_provider(provider);
     let builder = builder.with_safe_default_protocol_versions().map_err(Error::other)?;
-    let config = builder.with_no_client_auth().with_single_cert(chain, key);
-    config.map(Arc::new).map_err(|error| match error {
-        rustls::Error::InconsistentKeys(_) => {
-            let chain = chain_path.display();
-            pem::invalid(
-                key_path,
-                format!("the key is not that of the first certificate in {chain}"),
-            )
-        }
-        rustls::Error::InvalidCertificate(_) => pem::invalid(chain_path, error),
-        _ => pem::invalid(key_path, error),
-    })
+    Ok(Arc::new(builder.with_no_client_auth().with_cert_resolver(identity)))
 }
 
 /// A client's settings. It verifies the server against the certificates in the file `ca`, or with
@@ -83,6 +70,44 @@ pub fn client_config(
     Ok(Arc::new(
         builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth(),
     ))
+}
+
+/// Like [`client_config`], for a client that presents a certificate when the server asks for one.
+/// The chain and its key are read as in [`server_config`].
+pub fn client_config_with_certificate(
+    ca: Option<&Path>,
+    chain: impl AsRef<Path>,
+    key: impl AsRef<Path>,
+    provider: Option<Arc<CryptoProvider>>,
+) -> Result<Arc<ClientConfig>> {
+    let mut config = Arc::unwrap_or_clone(client_config(ca, provider)?);
+    config.client_auth_cert_resolver =
+        identity(chain.as_ref(), key.as_ref(), config.crypto_provider())?;
+    Ok(Arc::new(config))
+}
+
+/// A chain and its key, for either role.
+fn identity(
+    chain_path: &Path,
+    key_path: &Path,
+    provider: &CryptoProvider,
+) -> Result<Arc<SingleCertAndKey>> {
+    let (chain, key) = (pem::certificates(chain_path)?, pem::private_key(key_path)?);
+    if chain.first().is_some_and(|own| der::is_version_1(own)) {
+        return Err(pem::invalid(chain_path, format!("the {}", der::VERSION_1)));
+    }
+    let pair = CertifiedKey::from_der(chain, key, provider);
+    pair.map(|pair| Arc::new(pair.into())).map_err(|error| match error {
+        rustls::Error::InconsistentKeys(_) => {
+            let chain = chain_path.display();
+            pem::invalid(
+                key_path,
+                format!("the key is not that of the first certificate in {chain}"),
+            )
+        }
+        rustls::Error::InvalidCertificate(_) => pem::invalid(chain_path, error),
+        _ => pem::invalid(key_path, error),
+    })
 }
 
 /// The settings of a client that was given none. Reading the system's roots is slow, so it is

@@ -73,7 +73,7 @@ fn a_mistake_is_an_error_that_says_what_is_wrong() {
         ("echo --tls-cert a.pem", "--tls-key"),
         ("relay --tls-cert absent.pem --tls-key absent.pem", "absent.pem"),
         ("relay --redis http://:hunter2@127.0.0.1", "invalid Redis URL"),
-        ("connect http://127.0.0.1", "ws://"),
+        ("connect ftp://127.0.0.1", "ws://"),
     ] {
         let error = run(&mut keelws(arguments), b"").unwrap_err();
         assert!(error.contains(expected) && !error.contains("hunter2"), "{arguments}: {error}");

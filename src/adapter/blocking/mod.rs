@@ -30,14 +30,21 @@
 //! on Windows makes a socket non-blocking. On an [`Untimed`] stream, timers run only when a read or
 //! a write returns.
 
+mod client;
 mod driver;
 mod limit;
+mod network;
+mod reconnect;
 mod socket;
 mod stream;
 #[cfg(feature = "tls")]
 mod tls;
 mod web_socket;
 
+#[cfg(feature = "tls")]
+pub use client::connect_tls;
+pub use client::{client, connect, dial};
+pub use reconnect::{Reconnector, Stopper};
 pub use socket::Socket;
 pub use stream::{Stream, Untimed};
 pub use web_socket::{Sender, WebSocket};
@@ -45,7 +52,7 @@ pub use web_socket::{Sender, WebSocket};
 use super::Result;
 use super::dated::Dated;
 use super::endpoint::Endpoint;
-use crate::handshake::{ClientRequest, HandshakeError, Reply, Request, Response};
+use crate::handshake::{HandshakeError, Reply, Request, Response};
 use crate::{Config, Event};
 
 /// Accepts the request that comes on `stream`, if it suits `config`. On TCP, set `TCP_NODELAY`.
@@ -69,34 +76,6 @@ pub fn incoming<S: Stream>(stream: S, config: &Config) -> Result<Incoming<S>> {
         .driver
         .with(|it| it.connection.refuse_request(&request, error, &mut Dated(&mut it.queue)));
     Err(socket.run_out())
-}
-
-/// Makes the handshake on a stream that is already connected, with TLS if it needs any.
-pub fn client<S: Stream>(
-    stream: S,
-    request: &ClientRequest,
-    config: &Config,
-) -> Result<WebSocket<S>> {
-    let mut socket = WebSocket::new(stream, Endpoint::client(request, config)?);
-    let event = socket.recv_event()?;
-    socket.driver.with(|endpoint| endpoint.expect_open(event))?;
-    Ok(socket.opened())
-}
-
-/// Connects to the request's URL. `wss://` needs the `tls` feature, and is verified against the
-/// system's roots. Connecting may take as long as the handshake timeout, on top of the handshake.
-pub fn connect(request: &ClientRequest, config: &Config) -> Result<WebSocket<Socket>> {
-    client(Socket::connect(request, config, None)?, request, config)
-}
-
-/// Like [`connect`], with the given TLS settings for `wss://`.
-#[cfg(feature = "tls")]
-pub fn connect_tls(
-    request: &ClientRequest,
-    config: &Config,
-    tls: std::sync::Arc<rustls::ClientConfig>,
-) -> Result<WebSocket<Socket>> {
-    client(Socket::connect(request, config, Some(tls))?, request, config)
 }
 
 /// A request that waits for a decision.

@@ -3,19 +3,12 @@
 use super::Stream;
 #[cfg(feature = "tls")]
 use super::tls::Tls;
-use crate::Config;
-use crate::handshake::ClientRequest;
 use std::fmt;
-use std::io::{self, ErrorKind, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
-use std::time::{Duration, Instant};
+use std::io::{self, Read, Write};
+use std::net::TcpStream;
+use std::time::Duration;
 
-#[cfg(feature = "tls")]
-type TlsConfig = Option<std::sync::Arc<rustls::ClientConfig>>;
-#[cfg(not(feature = "tls"))]
-type TlsConfig = Option<std::convert::Infallible>;
-
-/// TCP, with or without TLS.
+/// TCP or a Unix socket, with or without TLS.
 pub struct Socket {
     tcp: TcpStream,
     #[cfg(feature = "tls")]
@@ -23,44 +16,33 @@ pub struct Socket {
 }
 
 impl Socket {
-    /// The TCP stream underneath.
+    /// The TCP stream underneath, which leads to the proxy if there is one. For a Unix socket it
+    /// stands for that, and has no addresses or TCP options.
     pub fn tcp(&self) -> &TcpStream {
         &self.tcp
     }
 
-    pub(super) fn connect(
-        request: &ClientRequest,
-        config: &Config,
-        _tls: TlsConfig,
-    ) -> io::Result<Self> {
-        let (start, timeout) = (Instant::now(), config.handshake_timeout());
-        let left = || {
-            Some(timeout.saturating_sub(start.elapsed()))
-                .filter(|left| !left.is_zero())
-                .ok_or(ErrorKind::TimedOut)
-        };
-        let addresses: Vec<_> = (request.host(), request.port()).to_socket_addrs()?.collect();
-        let mut tcp = Err(io::Error::new(ErrorKind::NotFound, "the host has no address"));
-        for (tried, address) in addresses.iter().enumerate() {
-            // An address that never answers must leave time for the others.
-            let share = (addresses.len() - tried) as u32;
-            tcp = tcp.or_else(|_| TcpStream::connect_timeout(address, left()? / share));
-        }
-        #[cfg_attr(not(feature = "tls"), expect(unused_mut))]
-        let mut tcp = tcp?;
-        tcp.set_nodelay(true)?;
-        #[cfg(not(feature = "tls"))]
-        if request.is_secure() {
-            return Err(crate::adapter::no_tls());
-        }
-        Ok(Self {
-            #[cfg(feature = "tls")]
-            tls: request
-                .is_secure()
-                .then(|| Tls::connect(&mut tcp, _tls, request.host(), left))
-                .transpose()?,
+    pub(super) fn new(tcp: TcpStream) -> Self {
+        Self {
             tcp,
-        })
+            #[cfg(feature = "tls")]
+            tls: None,
+        }
+    }
+
+    /// Makes a TLS handshake, inside the proxy's TLS if there is any. `left` says how much time
+    /// remains.
+    #[cfg(feature = "tls")]
+    pub(super) fn secure(
+        mut self,
+        config: crate::dial::TlsConfig,
+        host: &str,
+        left: impl Fn() -> Result<Duration, io::ErrorKind>,
+    ) -> io::Result<Self> {
+        let session = crate::tls::Session::client(config, host)?;
+        let tls = Tls::new(session, self.tls);
+        tls.handshake(&mut self.tcp, left)?;
+        Ok(Self { tcp: self.tcp, tls: Some(tls) })
     }
 }
 
@@ -106,7 +88,7 @@ impl Stream for Socket {
         if self.tls.as_ref().is_some_and(Tls::has_input) {
             // The next read needs nothing from the socket. Only `Unsupported` must pass through.
             return self.tcp.wait_readable(Duration::ZERO).or_else(|error| match error.kind() {
-                ErrorKind::TimedOut => Ok(()),
+                io::ErrorKind::TimedOut => Ok(()),
                 _ => Err(error),
             });
         }

@@ -10,14 +10,27 @@ use crate::tls::Session;
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::TcpStream;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 /// The most that one call reads or encrypts.
 const STEP: usize = 64 * 1024;
 
 #[derive(Clone)]
-pub(super) struct Tls(Arc<Mutex<(Session, Ciphertext)>>);
+pub(super) struct Tls(Arc<Mutex<Layers>>);
+
+struct Layers {
+    session: Session,
+    /// The session with an `https://` proxy, which carries the other's records.
+    proxy: Option<Box<Session>>,
+    wire: Ciphertext,
+}
+
+/// What a session reads and writes: the wire, through the proxy's session if there is one.
+struct Below<'a> {
+    proxy: Option<&'a mut Session>,
+    wire: &'a mut Ciphertext,
+}
 
 #[derive(Default)]
 struct Ciphertext {
@@ -29,20 +42,29 @@ struct Ciphertext {
 }
 
 impl Tls {
+    /// `proxy` is the TLS that the socket has already, if any.
+    pub fn new(session: Session, proxy: Option<Self>) -> Self {
+        let Some(tls) = proxy else {
+            let layers = Layers { session, proxy: None, wire: Ciphertext::default() };
+            return Self(Arc::new(Mutex::new(layers)));
+        };
+        let mut layers = tls.lock();
+        layers.proxy = Some(Box::new(std::mem::replace(&mut layers.session, session)));
+        drop(layers);
+        tls
+    }
+
     /// `left` says how much time remains for the whole handshake.
-    pub fn connect(
+    pub fn handshake(
+        &self,
         tcp: &mut TcpStream,
-        config: Option<Arc<rustls::ClientConfig>>,
-        host: &str,
         left: impl Fn() -> Result<Duration, ErrorKind>,
-    ) -> io::Result<Self> {
-        let session = Session::client(config, host)?;
-        let tls = Self(Arc::new(Mutex::new((session, Ciphertext::default()))));
+    ) -> io::Result<()> {
         let (mut reading, mut writing) = (Limit::default(), Limit::default());
-        while tls.with(|session, _| session.is_handshaking()) {
-            let (step, most) = (tls.with(Session::handshake), left()?);
+        while self.with(|session, _| session.is_handshaking()) {
+            let (step, most) = (self.with(|session, io| session.handshake(io)), left()?);
             // This sends the next flight, or the alert.
-            let flushed = writing.before_write(tcp, most).and_then(|()| tls.flush(tcp));
+            let flushed = writing.before_write(tcp, most).and_then(|()| self.flush(tcp));
             match step {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 step => {
@@ -51,17 +73,17 @@ impl Tls {
                 }
             }
             let waited = flushed.and_then(|()| reading.before_read(tcp, left()?));
-            match waited.and_then(|()| tls.fetch(tcp)) {
+            match waited.and_then(|()| self.fetch(tcp)) {
                 Err(error) if is_timeout(&error) || error.kind() == ErrorKind::Interrupted => {}
                 fetched => fetched?,
             }
         }
-        Ok(tls)
+        Ok(())
     }
 
     /// Whether the next read works on what was fetched before, and leaves the socket alone.
     pub fn has_input(&self) -> bool {
-        self.with(|_, io| !io.exhausted)
+        self.with(|_, io| !io.wire.exhausted)
     }
 
     pub fn read(&self, tcp: &TcpStream, buffer: &mut [u8]) -> io::Result<usize> {
@@ -75,7 +97,7 @@ impl Tls {
                     Ok(Some(more)) => len += more,
                     Ok(None) => break,
                     Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                        io.exhausted = true;
+                        io.wire.exhausted = true;
                         return if len > 0 { Ok(len) } else { Err(ErrorKind::Interrupted.into()) };
                     }
                     Err(error) if len == 0 => return Err(error),
@@ -93,7 +115,7 @@ impl Tls {
     }
 
     pub fn flush(&self, mut tcp: &TcpStream) -> io::Result<()> {
-        let pending = self.with(|_, io| std::mem::take(&mut io.outgoing));
+        let pending = self.with(|_, io| std::mem::take(&mut io.wire.outgoing));
         if pending.is_empty() {
             return Ok(());
         }
@@ -102,7 +124,7 @@ impl Tls {
         if rest.is_empty() {
             return Ok(());
         }
-        self.with(|_, io| drop(io.outgoing.splice(..0, rest.iter().copied())));
+        self.with(|_, io| drop(io.wire.outgoing.splice(..0, rest.iter().copied())));
         Err(match written? {
             0 => ErrorKind::WriteZero.into(),
             _ => ErrorKind::Interrupted.into(),
@@ -110,22 +132,52 @@ impl Tls {
     }
 
     pub fn close(&self, tcp: &TcpStream) -> io::Result<()> {
-        self.with(Session::close).and_then(|()| self.flush(tcp))
+        self.with(|session, io| session.close(io)).and_then(|()| self.flush(tcp))
     }
 
     fn fetch(&self, mut tcp: &TcpStream) -> io::Result<()> {
         let mut bytes = Buffer::default();
         let eof = bytes.fill(STEP, |space| tcp.read(space))? == 0;
         self.with(|_, io| {
-            io.incoming.extend(&*bytes);
-            (io.eof, io.exhausted) = (eof, false);
+            io.wire.incoming.extend(&*bytes);
+            (io.wire.eof, io.wire.exhausted) = (eof, false);
         });
         Ok(())
     }
 
-    fn with<T>(&self, action: impl FnOnce(&mut Session, &mut Ciphertext) -> T) -> T {
-        let (session, io) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        action(session, io)
+    fn with<T>(&self, action: impl FnOnce(&mut Session, &mut Below<'_>) -> T) -> T {
+        let Layers { session, proxy, wire } = &mut *self.lock();
+        action(session, &mut Below { proxy: proxy.as_deref_mut(), wire })
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Layers> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Read for Below<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Some(proxy) = &mut self.proxy else { return self.wire.read(buffer) };
+        while !buffer.is_empty() {
+            match proxy.read(self.wire, buffer)? {
+                Some(0) => {}
+                len => return Ok(len.unwrap_or(0)),
+            }
+        }
+        Ok(0)
+    }
+}
+
+impl Write for Below<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match &mut self.proxy {
+            Some(proxy) => proxy.write(self.wire, &[IoSlice::new(bytes)]),
+            None => self.wire.write(bytes),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 

@@ -2,8 +2,8 @@ use super::Stream;
 use super::driver::{Driver, GiveUp};
 use crate::adapter::endpoint::Endpoint;
 use crate::adapter::{Error, Result};
-use crate::handshake::{Agreement, Response};
-use crate::{CloseCode, Closed, Connection, Event, Message, Prepared, Time};
+use crate::handshake::{Agreement, ClientRequest, Response};
+use crate::{CloseCode, Closed, Config, Connection, Event, Message, Prepared, Time};
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -33,6 +33,13 @@ impl<S: Stream> WebSocket<S> {
 
     pub(super) fn new(stream: S, endpoint: Endpoint) -> Self {
         Self { driver: Driver::new(stream, endpoint), protocol: None, response: None }
+    }
+
+    pub(super) fn client(stream: S, request: &ClientRequest, config: &Config) -> Result<Self> {
+        let mut socket = Self::new(stream, Endpoint::client(request, config)?);
+        let event = socket.recv_event()?;
+        socket.driver.with(|endpoint| endpoint.expect_open(event))?;
+        Ok(socket.opened())
     }
 
     pub(super) fn opened(mut self) -> Self {
@@ -145,6 +152,7 @@ macro_rules! sending {
             /// Sends a Close. Go on receiving until `None` to get what is still on its way, and the
             /// peer's answer.
             pub fn close(&mut self, code: CloseCode, reason: &str) -> Result {
+                self.driver.with(|endpoint| endpoint.note_closing(code));
                 self.driver.command(|to, output, now| to.close(code, reason, output, now))
             }
 

@@ -279,6 +279,7 @@ impl<S: Stream> Driver<S> {
         let now = self.timed().now;
         // A receive that waits has a new deadline.
         self.waiters.wake_all();
+        self.endpoint.note_closing(code);
         self.command(|connection, output| connection.close(code, reason, output, now))
     }
 

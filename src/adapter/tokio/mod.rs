@@ -29,12 +29,19 @@
 //! timers also run while a send waits for the stream. So an application that only sends should
 //! [split](WebSocket::split) and keep the receiving half polled. The runtime needs its time driver.
 
+mod client;
 mod driver;
+mod network;
+mod reconnect;
 mod socket;
 mod split;
 mod waiters;
 mod web_socket;
 
+#[cfg(feature = "tls")]
+pub use client::connect_tls;
+pub use client::{client, connect, dial};
+pub use reconnect::Reconnector;
 pub use socket::Socket;
 pub use split::{Receiver, Sender};
 pub use web_socket::WebSocket;
@@ -42,7 +49,7 @@ pub use web_socket::WebSocket;
 use super::Result;
 use super::dated::Dated;
 use super::endpoint::Endpoint;
-use crate::handshake::{ClientRequest, HandshakeError, Reply, Request, Response};
+use crate::handshake::{HandshakeError, Reply, Request, Response};
 use crate::{Config, Event};
 use tokio::io::{AsyncRead, AsyncWrite};
 
@@ -71,34 +78,6 @@ pub async fn incoming<S: Stream>(stream: S, config: &Config) -> Result<Incoming<
     let endpoint = &mut socket.0.endpoint;
     endpoint.connection.refuse_request(&request, error, &mut Dated(&mut endpoint.queue));
     Err(socket.run_out().await)
-}
-
-/// Makes the handshake on a stream that is already connected, with TLS if it needs any.
-pub async fn client<S: Stream>(
-    stream: S,
-    request: &ClientRequest,
-    config: &Config,
-) -> Result<WebSocket<S>> {
-    let mut socket = WebSocket::new(stream, Endpoint::client(request, config)?);
-    let event = socket.recv_event().await;
-    socket.0.endpoint.expect_open(event).map(|()| socket)
-}
-
-/// Connects to the request's URL. `wss://` needs the `tls` feature, and is verified against the
-/// system's roots. Connecting may take as long as the handshake timeout, on top of the handshake.
-pub async fn connect(request: &ClientRequest, config: &Config) -> Result<WebSocket<Socket>> {
-    let socket = Socket::connect(request, config, Default::default()).await?;
-    client(socket, request, config).await
-}
-
-/// Like [`connect`], with the given TLS settings for `wss://`.
-#[cfg(feature = "tls")]
-pub async fn connect_tls(
-    request: &ClientRequest,
-    config: &Config,
-    tls: std::sync::Arc<rustls::ClientConfig>,
-) -> Result<WebSocket<Socket>> {
-    client(Socket::connect(request, config, Some(tls)).await?, request, config).await
 }
 
 /// A request that waits for a decision.

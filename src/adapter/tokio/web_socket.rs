@@ -2,8 +2,8 @@ use super::driver::Driver;
 use super::{Receiver, Sender, Stream};
 use crate::adapter::endpoint::Endpoint;
 use crate::adapter::{Error, Result};
-use crate::handshake::{Agreement, Response};
-use crate::{Closed, Connection, Time};
+use crate::handshake::{Agreement, ClientRequest, Response};
+use crate::{Closed, Config, Connection, Time};
 use std::fmt;
 use std::task::Context;
 
@@ -22,6 +22,16 @@ impl<S: Stream> WebSocket<S> {
 
     pub(super) fn new(stream: S, endpoint: Endpoint) -> Self {
         Self(Driver::new(stream, endpoint))
+    }
+
+    pub(super) async fn client(
+        stream: S,
+        request: &ClientRequest,
+        config: &Config,
+    ) -> Result<Self> {
+        let mut socket = Self::new(stream, Endpoint::client(request, config)?);
+        let event = socket.recv_event().await;
+        socket.0.endpoint.expect_open(event).map(|()| socket)
     }
 
     /// Halves for two tasks. The receiving half answers pings whether or not the other is in use.

@@ -2,9 +2,10 @@
 
 use clap::{Args, Parser, Subcommand};
 use keelws::app::{Redis, RedisOptions};
-use keelws::handshake::Origins;
+use keelws::dial::{Dialer, Proxy};
+use keelws::handshake::{ClientRequest, Origins};
 use keelws::hub::{Result, Settings};
-use keelws::{Compression, Config};
+use keelws::{Compression, Config, tls};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -45,6 +46,7 @@ Examples:
 Examples:
   echo hello | keelws connect ws://127.0.0.1:9001
   echo slow | keelws connect ws://127.0.0.1:9001 --wait 2s
+  keelws connect wss://example.com/feed --proxy env --max-redirects 5 --reconnect
   keelws connect wss://localhost:9001/feed --ca ca.pem --header 'Authorization: Bearer 123'")]
     Connect(Connect),
 }
@@ -112,17 +114,40 @@ pub struct RedisArgs {
 
 #[derive(Args)]
 pub struct Connect {
-    /// A ws:// or wss:// URL
-    pub url: String,
+    /// A ws:// or wss:// URL, or http:// or https://; a USER:PASSWORD@ becomes Basic authorization
+    url: String,
     /// Send this header; repeatable
     #[arg(long, value_name = "NAME: VALUE")]
-    pub header: Vec<String>,
+    header: Vec<String>,
     /// Offer this subprotocol; repeatable
     #[arg(long, value_name = "NAME")]
     pub protocol: Vec<String>,
     /// Trust these certificates (PEM) instead of the system's
     #[arg(long, value_name = "FILE")]
-    pub ca: Option<PathBuf>,
+    ca: Option<PathBuf>,
+    /// Present this certificate chain (PEM) to the server
+    #[arg(long, value_name = "FILE", requires = "key")]
+    cert: Option<PathBuf>,
+    /// The certificate's private key (PEM)
+    #[arg(long, value_name = "FILE", requires = "cert")]
+    key: Option<PathBuf>,
+    /// Go through this http://, https://, socks5:// or socks5h:// proxy; with `env`, through the one
+    /// that https_proxy, http_proxy, all_proxy and no_proxy name
+    #[arg(long, value_name = "URL")]
+    proxy: Option<String>,
+    /// Trust these certificates (PEM) for an https:// proxy [default: as for the server]
+    #[arg(long, value_name = "FILE", requires = "proxy")]
+    proxy_ca: Option<PathBuf>,
+    /// Connect to this Unix socket; the URL still gives the Host and the target
+    #[cfg(unix)]
+    #[arg(long, value_name = "PATH", conflicts_with = "proxy")]
+    unix: Option<PathBuf>,
+    /// Follow up to this many redirects
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    max_redirects: u32,
+    /// Connect again after a drop, or a failure that may pass; unread input waits
+    #[arg(long)]
+    pub reconnect: bool,
     /// Keep listening this long after the end of input
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = humantime::parse_duration)]
     pub wait: Duration,
@@ -154,6 +179,43 @@ impl RedisArgs {
         let Some(url) = &self.redis else { return Ok(settings) };
         let options = RedisOptions::new().with_prefix(&self.redis_prefix);
         Ok(settings.with_backplane(Redis::connect(url, options)?))
+    }
+}
+
+impl Connect {
+    pub fn request(&self) -> Result<ClientRequest> {
+        self.header.iter().try_fold(ClientRequest::new(&self.url)?, |request, header| {
+            let (name, value) = header.split_once(':').ok_or("--header: expected NAME: VALUE")?;
+            Ok(request
+                .with_header(name, value)
+                .map_err(|error| format!("--header {name}: {error}"))?)
+        })
+    }
+
+    pub fn dialer(&self) -> Result<Dialer> {
+        let mut dialer = Dialer::new().with_max_redirects(self.max_redirects);
+        // This is not left to clap, whose error would quote the password.
+        dialer = match self.proxy.as_deref() {
+            None => dialer,
+            Some("env") => dialer.with_env_proxy(),
+            Some(url) => {
+                dialer.with_proxy(Proxy::new(url).map_err(|error| format!("--proxy: {error}"))?)
+            }
+        };
+        #[cfg(unix)]
+        if let Some(path) = &self.unix {
+            dialer = dialer.with_unix_socket(path);
+        }
+        let ca = self.ca.as_deref();
+        if let (Some(chain), Some(key)) = (&self.cert, &self.key) {
+            dialer = dialer.with_tls(tls::client_config_with_certificate(ca, chain, key, None)?);
+        } else if ca.is_some() {
+            dialer = dialer.with_tls(tls::client_config(ca, None)?);
+        }
+        if let (Some(_), Some(ca)) = (&self.proxy, self.proxy_ca.as_deref().or(ca)) {
+            dialer = dialer.with_proxy_tls(tls::client_config(Some(ca), None)?);
+        }
+        Ok(dialer)
     }
 }
 

@@ -22,18 +22,19 @@ use alloc::vec::Vec;
 /// ```
 #[derive(Clone, Debug)]
 pub struct ClientRequest {
-    url: Url,
-    headers: Headers,
+    pub(crate) url: Url,
+    pub(crate) headers: Headers,
 }
 
 impl ClientRequest {
-    /// A request for a `ws://` or `wss://` URL.
+    /// A request for a `ws://` or `wss://` URL; `http://` and `https://` mean the same. A user and
+    /// password in it are percent-decoded, and sent as Basic authorization.
     pub fn new(url: &str) -> Result<Self, InvalidInput> {
         Ok(Self { url: Url::parse(url)?, headers: Headers::default() })
     }
 
-    /// Adds a header. A `Host` replaces the one from the URL. Subprotocols and compression are
-    /// set in the [`Config`].
+    /// Adds a header. A `Host` or an `Authorization` replaces the one from the URL. Subprotocols
+    /// and compression are set in the [`Config`].
     pub fn with_header(
         mut self,
         name: &str,
@@ -77,6 +78,11 @@ impl ClientRequest {
         #[cfg(feature = "deflate")]
         if let Some(compression) = config.compression() {
             headers.push(EXTENSIONS, compression.offer());
+        }
+        if let (Some(credentials), None) =
+            (&self.url.credentials, self.headers.get("Authorization"))
+        {
+            headers.push("Authorization", credentials.basic().map_err(InvalidInput::Url)?);
         }
         headers.push_all(&self.headers);
         Ok(Offer { target: self.url.target.clone(), headers, accept: accept_value(&key), terms })

@@ -161,7 +161,9 @@ impl PartialEq for Headers {
 
 impl fmt::Debug for Headers {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let entries = self.iter().map(|(name, value)| (name, crate::Payload::from(value)));
+        let entries = self.iter().map(|(name, value)| {
+            (name, crate::Payload::from(if is_credential(name) { b"<hidden>" } else { value }))
+        });
         f.debug_map().entries(entries).finish()
     }
 }
@@ -190,6 +192,13 @@ fn same_word(bytes: &[u8], word: &str) -> bool {
 /// Whether the header says where an HTTP message or its connection ends.
 pub(super) fn is_framing(name: &str) -> bool {
     ["Connection", "Content-Length", "Transfer-Encoding"]
+        .iter()
+        .any(|it| it.eq_ignore_ascii_case(name))
+}
+
+/// Whether the header proves who a client is.
+pub(crate) fn is_credential(name: &str) -> bool {
+    ["Authorization", "Cookie", "Proxy-Authorization"]
         .iter()
         .any(|it| it.eq_ignore_ascii_case(name))
 }

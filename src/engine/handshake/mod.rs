@@ -26,6 +26,7 @@
 mod agreement;
 mod body;
 mod client;
+pub(crate) mod credentials;
 mod date;
 mod error;
 mod head;
@@ -34,7 +35,7 @@ mod origins;
 mod request;
 mod response;
 mod server;
-mod url;
+pub(crate) mod url;
 
 pub use agreement::Agreement;
 pub use client::{ClientRequest, Offer};
@@ -47,6 +48,8 @@ pub use server::Reply;
 
 pub(crate) use body::BodyReader;
 pub(crate) use head::HeadReader;
+#[cfg(any(feature = "blocking", feature = "tokio"))]
+pub(crate) use headers::is_credential;
 #[cfg(feature = "deflate")]
 pub(crate) use headers::split_unquoted;
 pub(crate) use headers::{Quoted, is_token};

@@ -1,6 +1,7 @@
 //! WebSocket URLs (RFC 6455 section 3).
 
 use super::InvalidInput;
+use super::credentials::Credentials;
 use super::headers::decimal;
 use alloc::format;
 use alloc::string::String;
@@ -8,12 +9,41 @@ use core::fmt::Write;
 use core::net::Ipv6Addr;
 
 #[derive(Clone, Debug)]
-pub(super) struct Url {
+pub(crate) struct Url {
     pub secure: bool,
+    pub credentials: Option<Credentials>,
     /// An IPv6 address keeps its brackets.
     pub host: String,
     pub port: u16,
     pub target: String,
+}
+
+/// What stands between a URL's `://` and its path.
+pub(crate) struct Authority<'a> {
+    pub credentials: Option<Credentials>,
+    /// An IPv6 address keeps its brackets.
+    pub host: &'a str,
+    pub port: Option<u16>,
+}
+
+impl<'a> Authority<'a> {
+    /// The error never quotes `text`, which may hold a password.
+    pub fn parse(text: &'a str) -> Result<Self, &'static str> {
+        let (credentials, address) = text.rsplit_once('@').unwrap_or(("", text));
+        let credentials = (!credentials.is_empty()).then(|| Credentials::parse(credentials));
+        let (host, port) = split_port(address);
+        if !is_host(host) {
+            return Err("the host must be an ASCII name or an IP address");
+        }
+        let port = match port {
+            None | Some("") => None,
+            Some(digits) if let (Ok(port), false) = (digits.parse(), digits.starts_with('+')) => {
+                Some(port)
+            }
+            Some(_) => return Err("the port must be a number up to 65535"),
+        };
+        Ok(Self { credentials, host, port })
+    }
 }
 
 impl Url {
@@ -25,27 +55,18 @@ impl Url {
         if url.contains('#') {
             return invalid("it has a fragment; write # as %23");
         }
-        let (secure, rest) = match url.split_once("://") {
-            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("ws") => (false, rest),
-            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("wss") => (true, rest),
-            _ => return invalid("it must start with ws:// or wss://"),
+        let (scheme, rest) = url.split_once("://").unwrap_or_default();
+        let secure = match &*scheme.to_ascii_lowercase() {
+            "ws" | "http" => false,
+            "wss" | "https" => true,
+            _ => return invalid("it must start with ws://, wss://, http:// or https://"),
         };
         let (authority, target) = split_authority(rest);
-        if authority.contains('@') {
-            return invalid("credentials go in an Authorization header");
-        }
-        let (host, port) = split_port(authority);
-        if !is_host(host) {
-            return invalid("the host must be an ASCII name or an IP address");
-        }
-        let port = match port {
-            None | Some("") => default_port(secure),
-            Some(digits) if let (Ok(port), false) = (digits.parse(), digits.starts_with('+')) => {
-                port
-            }
-            Some(_) => return invalid("the port must be a number up to 65535"),
-        };
-        Ok(Self { secure, host: host.into(), port, target: escape_non_ascii(&target) })
+        let Authority { credentials, host, port } =
+            Authority::parse(authority).map_err(InvalidInput::Url)?;
+        credentials.as_ref().map(Credentials::basic).transpose().map_err(InvalidInput::Url)?;
+        let port = port.unwrap_or(default_port(secure));
+        Ok(Self { secure, credentials, host: host.into(), port, target: escape_non_ascii(&target) })
     }
 
     pub fn host_header(&self) -> String {

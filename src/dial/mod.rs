@@ -1,0 +1,45 @@
+//! How a client reaches its server: proxies, redirects, two address families and reconnection.
+//!
+//! A [`Dialer`] holds the choices, and an adapter's `dial` carries them out. Its `Reconnector` does
+//! so again and again, at the pace of a [`Backoff`].
+//!
+//! ```
+//! use keelws::dial::{Dialer, Proxy};
+//!
+//! let proxy = Proxy::new("socks5h://ann:secret@127.0.0.1:1080")?;
+//! let dialer = Dialer::new().with_proxy(proxy).with_max_redirects(5);
+//! # Ok::<(), keelws::dial::InvalidProxy>(())
+//! ```
+//!
+//! A host with its own sockets can use the parts that parse: [`Tunnel`] and [`redirect`].
+//!
+//! # How the parts fit
+//!
+//! Nothing here does I/O. `procedure` is the one sequence of steps, and asks an adapter's `Network`
+//! for each. It takes the proxy from the `dialer` or its `environment`, has the addresses tried as
+//! `race` says, opens a `tunnel`, and starts over after a `redirect`. A step that fails becomes an
+//! `error`, by which `backoff` decides whether to try again, and when.
+
+mod backoff;
+mod dialer;
+mod environment;
+mod error;
+mod procedure;
+mod proxy;
+mod race;
+mod redirect;
+#[cfg(test)]
+mod tests;
+mod tunnel;
+
+pub use backoff::Backoff;
+pub use dialer::Dialer;
+pub use error::{DialError, Fault, Step};
+pub use proxy::{InvalidProxy, Proxy};
+pub use redirect::{RedirectError, redirect};
+pub use tunnel::{ProxyError, Tunnel};
+
+pub(crate) use backoff::{Attempts, Ending, Next};
+pub(crate) use dialer::TlsConfig;
+pub(crate) use procedure::{Lookup, Network, open, reach};
+pub(crate) use race::Race;
