@@ -34,7 +34,15 @@ pub(crate) fn guard_or(body: impl FnOnce() -> Outcome, recover: impl FnOnce()) -
 
 #[inline(always)]
 pub(crate) fn required<T>(argument: Option<T>) -> Outcome<T> {
-    argument.ok_or(KEELWS_ERR_NULL)
+    argument.ok_or_else(|| misuse(KEELWS_ERR_NULL))
+}
+
+/// Marks a branch as rare. Otherwise each check halves the compiler's estimate of how often the
+/// code behind it runs, and the engine is no longer inlined there.
+#[inline(always)]
+pub(crate) fn misuse(error: keelws_result) -> keelws_result {
+    std::hint::cold_path();
+    error
 }
 
 /// Where a call stores what it returns. C need not have initialized it.
@@ -48,8 +56,7 @@ pub(crate) unsafe fn place<'a, T>(out: *mut T) -> Outcome<&'a mut MaybeUninit<T>
 #[inline(always)]
 fn start<T>(data: *const T, len: usize) -> Outcome<*const T> {
     if len > isize::MAX as usize / size_of::<T>() {
-        std::hint::cold_path();
-        Err(KEELWS_ERR_RANGE)
+        Err(misuse(KEELWS_ERR_RANGE))
     } else if data.is_null() {
         std::hint::cold_path();
         if len == 0 { Ok(std::ptr::dangling()) } else { Err(KEELWS_ERR_NULL) }

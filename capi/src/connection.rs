@@ -1,6 +1,6 @@
 //! What a `keelws_conn` holds, and how the exported functions get at it.
 
-use crate::boundary::{Outcome, destroy, guard, guard_or, place, required};
+use crate::boundary::{Outcome, destroy, guard, guard_or, misuse, place, required};
 use crate::event::{Backing, keelws_event};
 use crate::result::keelws_result::{self, *};
 use keelws::handshake::Request;
@@ -40,8 +40,7 @@ pub(crate) unsafe fn change(
     body: impl FnOnce(&mut State) -> Outcome,
 ) -> keelws_result {
     if conn.is_null() {
-        std::hint::cold_path();
-        return KEELWS_ERR_NULL;
+        return misuse(KEELWS_ERR_NULL);
     }
     // SAFETY: the contract. The first borrow has ended before the second begins.
     let state = move || unsafe { &mut (*conn).state };

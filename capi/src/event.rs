@@ -161,6 +161,19 @@ impl keelws_event {
         (self.data, self.len) = (message.as_bytes().as_ptr(), message.as_bytes().len());
     }
 
+    /// The data as a message. The event must be one that is still lent, with its data unchanged.
+    #[inline(always)]
+    pub(crate) unsafe fn message(&self) -> Message<'_> {
+        // SAFETY: the data is still there, and the engine validated it if it is text.
+        unsafe {
+            let data = std::slice::from_raw_parts(self.data, self.len);
+            match self.r#type {
+                KEELWS_TEXT => str::from_utf8_unchecked(data).into(),
+                KEELWS_BINARY => data.into(),
+            }
+        }
+    }
+
     pub(crate) fn of_request(request: Arc<Request>) -> (Self, Backing) {
         let target = match request.query() {
             Some(query) => [request.path(), "?", query].concat(),

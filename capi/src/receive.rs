@@ -55,16 +55,19 @@ unsafe fn next_event(
 ) -> Outcome {
     // SAFETY: the contract.
     let bytes = unsafe { array_mut(input.data, input.len) }?;
-    let (buffer, mut rest) = (bytes.as_ptr_range(), Input::new(bytes));
+    let mut rest = Input::new(bytes);
     if state.backing.is_some() {
         release(state, view);
     }
     let event = state.engine.receive(&mut rest, &mut state.output, now);
-    input.data = input.data.wrapping_add(input.len - rest.remaining());
-    input.len = rest.remaining();
+    let (start, taken) = (input.data, input.len - rest.remaining());
+    *input = keelws_input { data: start.wrapping_add(taken), len: rest.remaining() };
+    let is_lent = |data: &[u8]| data.as_ptr().addr().wrapping_sub(start.addr()) < taken;
     match event {
-        Some(Event::Message(message)) if buffer.contains(&message.as_bytes().as_ptr()) => {
+        Some(Event::Message(message)) if is_lent(message.as_bytes()) => {
             view.show(&message);
+            // It owns nothing, which the compiler cannot see.
+            mem::forget(message);
             Ok(())
         }
         Some(event) => keep(state, event, view),
@@ -73,6 +76,7 @@ unsafe fn next_event(
 }
 
 #[cold]
+#[inline(never)]
 fn release(state: &mut State, view: &mut keelws_event) {
     (*view, state.backing) = (keelws_event::blank(), None);
 }

@@ -1,7 +1,7 @@
 //! Messages, pings and Closes, into the connection's queue.
 
-use crate::boundary::{Outcome, bytes, create, destroy, required, text, utf8};
-use crate::connection::{change, keelws_conn};
+use crate::boundary::{Outcome, bytes, create, destroy, misuse, required, text, utf8};
+use crate::connection::{State, change, keelws_conn};
 use crate::event::keelws_event;
 use crate::event::keelws_event_kind::*;
 use crate::event::keelws_type::*;
@@ -19,7 +19,7 @@ unsafe fn message<'a>(r#type: u32, data: *const c_void, len: usize) -> Outcome<M
     match r#type {
         _ if r#type == KEELWS_TEXT as u32 => Ok(utf8(data)?.into()),
         _ if r#type == KEELWS_BINARY as u32 => Ok(data.into()),
-        _ => Err(KEELWS_ERR_RANGE),
+        _ => Err(misuse(KEELWS_ERR_RANGE)),
     }
 }
 
@@ -91,28 +91,26 @@ pub unsafe extern "C" fn keelws_conn_forward(
     conn: *mut keelws_conn,
     event: *const keelws_event,
 ) -> keelws_result {
-    // SAFETY: by the contract the library made the event, and its data is still there. The engine
-    // validated any text in it.
+    // SAFETY: the contract.
     unsafe {
         change(conn, move |state| {
             required((!event.is_null()).then_some(()))?;
             // As a number, so that a zeroed struct is refused too.
-            let kind = (&raw const (*event).kind).cast::<u32>().read();
-            if kind != KEELWS_EVENT_MESSAGE as u32 && kind != KEELWS_EVENT_CHUNK as u32 {
-                return Err(KEELWS_ERR_RANGE);
+            match (&raw const (*event).kind).cast::<u32>().read() {
+                kind if kind == KEELWS_EVENT_MESSAGE as u32 => {
+                    Ok(state.engine.send((*event).message(), &mut state.output)?)
+                }
+                kind if kind == KEELWS_EVENT_CHUNK as u32 => forward_chunk(state, &*event),
+                _ => Err(misuse(KEELWS_ERR_RANGE)),
             }
-            let event = &*event;
-            let data = std::slice::from_raw_parts(event.data, event.len);
-            let message = match event.r#type {
-                KEELWS_TEXT => Message::from(str::from_utf8_unchecked(data)),
-                KEELWS_BINARY => Message::from(data),
-            };
-            Ok(match event.kind {
-                KEELWS_EVENT_MESSAGE => state.engine.send(message, &mut state.output),
-                _ => state.engine.send_chunk(message, event.last, &mut state.output),
-            }?)
         })
     }
+}
+
+#[cold]
+unsafe fn forward_chunk(state: &mut State, event: &keelws_event) -> Outcome {
+    // SAFETY: the contract.
+    Ok(state.engine.send_chunk(unsafe { event.message() }, event.last, &mut state.output)?)
 }
 
 /// Prepares a message of a keelws_type.

@@ -1,11 +1,11 @@
 //! What the caller does for a connection: write its output, keep its timer, end its transport.
 
-use crate::boundary::{array_mut, place};
+use crate::boundary::{array_mut, misuse, place};
 use crate::config::KEELWS_NEVER;
 use crate::connection::{change, inspect, keelws_conn, report};
 use crate::result::keelws_result::{self, *};
 use bytes::Buf;
-use keelws::{Output, Time, Transport};
+use keelws::{Output, SendQueue, Time, Transport};
 use keelws_transport::*;
 use std::io::IoSlice;
 use std::mem::MaybeUninit;
@@ -43,29 +43,38 @@ pub unsafe extern "C" fn keelws_conn_output(
     capacity: usize,
     count: *mut usize,
 ) -> keelws_result {
-    let lend = |bytes: &[u8]| keelws_slice { data: bytes.as_ptr(), len: bytes.len() };
     // SAFETY: the contract.
     unsafe {
         inspect(conn, |state| {
             let slices = array_mut(slices.cast::<MaybeUninit<keelws_slice>>(), capacity)?;
             let (count, front) = (place(count)?, state.output.chunk());
             if slices.is_empty() {
-                return Err(KEELWS_ERR_RANGE);
+                return Err(misuse(KEELWS_ERR_RANGE));
             }
+            // With one segment or none, this is what `lend_segments` would give.
             if front.len() == state.output.unsent() {
                 slices[0].write(lend(front));
                 count.write(usize::from(!front.is_empty()));
                 return Ok(());
             }
-            let mut found = [IoSlice::new(&[]); MOST_SLICES];
-            let filled = state.output.chunks_vectored(&mut found[..capacity.min(MOST_SLICES)]);
-            for (slice, bytes) in slices.iter_mut().zip(&found[..filled]) {
-                slice.write(lend(bytes));
-            }
-            count.write(filled);
+            count.write(lend_segments(&state.output, slices));
             Ok(())
         })
     }
+}
+
+fn lend(bytes: &[u8]) -> keelws_slice {
+    keelws_slice { data: bytes.as_ptr(), len: bytes.len() }
+}
+
+#[inline(never)]
+fn lend_segments(output: &SendQueue, slices: &mut [MaybeUninit<keelws_slice>]) -> usize {
+    let mut found = [IoSlice::new(&[]); MOST_SLICES];
+    let filled = output.chunks_vectored(&mut found[..slices.len().min(MOST_SLICES)]);
+    for (slice, bytes) in slices.iter_mut().zip(&found[..filled]) {
+        slice.write(lend(bytes));
+    }
+    filled
 }
 
 /// Says that a write took `len` bytes of the output. Call it after every attempt, with 0 if the
@@ -82,7 +91,7 @@ pub unsafe extern "C" fn keelws_conn_wrote(
     unsafe {
         change(conn, |state| {
             if len > state.output.unsent() {
-                return Err(KEELWS_ERR_RANGE);
+                return Err(misuse(KEELWS_ERR_RANGE));
             }
             state.output.advance(len);
             state.engine.wrote(len, &mut state.output, Time::from_millis(now));
