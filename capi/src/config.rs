@@ -53,14 +53,14 @@ pub enum keelws_option {
     KEELWS_OPT_PROTOCOL_REQUIRED = 11,
     /// Whether permessage-deflate is offered or accepted. Default: 0.
     KEELWS_OPT_COMPRESSION = 12,
-    /// The effort of compression, from 1 to 9. Default: 3.
+    /// Compresses with zlib at this level, from 1 to 9. By default the library picks the encoder.
     KEELWS_OPT_COMPRESSION_LEVEL = 13,
     /// Messages of fewer bytes are not compressed. Default: 128.
     KEELWS_OPT_COMPRESSION_THRESHOLD = 14,
     /// Whether our messages may refer to earlier ones, which costs each connection a few hundred
     /// kilobytes. Default: 0.
     KEELWS_OPT_CONTEXT_TAKEOVER = 15,
-    /// Whether the peer's may, which costs each connection tens of kilobytes. Default: 1.
+    /// Whether the peer's may, which costs each connection up to 32 KiB. Default: 1.
     KEELWS_OPT_PEER_CONTEXT_TAKEOVER = 16,
     /// Our compression window as a power of two, from 9 to 15. Default: 15.
     KEELWS_OPT_WINDOW_BITS = 17,

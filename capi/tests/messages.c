@@ -56,7 +56,8 @@ TEST(a_small_echo_allocates_nothing_whole_or_split) {
         }
     }
     CHECK(allocations == 0);
-    CHECK(keelws_trim_pool() && !keelws_trim_pool());
+    CHECK(keelws_trim_pool()); // Its buffers were just in use.
+    CHECK(!keelws_trim_pool());
 }
 
 TEST(an_event_lasts_until_the_next_receive) {

@@ -74,6 +74,14 @@ def raw_client(url):
     return sock
 
 
+def read_to_end(sock):
+    """All that is left, less the heartbeat that a very slow run would bring."""
+    sock.settimeout(PATIENCE)
+    sock.shutdown(socket.SHUT_WR)
+    with sock.makefile("rb") as stream:
+        return stream.read().replace(b"\x89\x00", b"")
+
+
 def declarations():
     """What a compiled program depends on, one fact a line."""
     header = (CAPI / "include/keelws.h").read_text()
@@ -172,10 +180,7 @@ class Examples(unittest.TestCase):
                     sent += sock.send(frame[sent % len(frame) :])
             self.assertLess(sent, limit)
             self.assertEqual(client(url, "others are served"), "others are served\n")
-            sock.settimeout(PATIENCE)
-            sock.shutdown(socket.SHUT_WR)
-            with sock.makefile("rb") as stream:
-                echoed = stream.read()
+            echoed = read_to_end(sock)
         self.assertTrue(echoed == (b"\x82\x7e\xc3\x50" + payload) * (sent // len(frame)))
 
     def test_chat_reaches_everyone_and_says_goodbye(self):
@@ -198,9 +203,7 @@ class Examples(unittest.TestCase):
                     for _ in range(100):
                         talker.send(text)
                         talker.recv(PATIENCE)
-            expected = (b"\x81\x7e\x0f\xa0" + text.encode()) * count
-            with slow.makefile("rb") as stream:
-                self.assertTrue(stream.read(len(expected)) == expected)
+            self.assertTrue(read_to_end(slow) == (b"\x81\x7e\x0f\xa0" + text.encode()) * count)
 
     def test_chat_refuses_other_paths_and_bad_messages(self):
         with server(BUILD / "sanitized-chat") as url:
