@@ -82,7 +82,7 @@ test: $(BUILD)/sanitized-tests
 
 fuzz: $(BUILD)/sanitized-fuzz
 	mkdir -p $(BUILD)/corpus
-	$< -artifact_prefix=$(BUILD)/ -timeout=60 -len_control=0 -max_len=512 $(FUZZ_FLAGS) $(BUILD)/corpus
+	$< -artifact_prefix=$(BUILD)/ -timeout=60 -print_funcs=0 -len_control=0 -max_len=512 $(FUZZ_FLAGS) $(BUILD)/corpus
 
 NATIVE := $(BUILD)/release/examples/libnative.so
 $(NATIVE): FORCE
