@@ -51,9 +51,10 @@ static size_t frame(uint8_t *out, int text, size_t len, int masked) {
     return at;
 }
 
+// CPU time, so that a round is not charged for other programs.
 static double seconds(void) {
     struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
+    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &now);
     return (double)now.tv_sec + (double)now.tv_nsec * 1e-9;
 }
 

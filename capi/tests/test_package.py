@@ -66,6 +66,8 @@ def raw_client(url):
     sock.settimeout(PATIENCE)
     for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
         sock.setsockopt(socket.SOL_SOCKET, option, 65_536)
+    # With loopback's large segments, the kernel would take megabytes off the server's hands.
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 1400)
     sock.connect(("127.0.0.1", int(re.search(r":(\d+)", url)[1])))
     sock.sendall(UPGRADE)
     head = b""
@@ -135,6 +137,11 @@ class Package(unittest.TestCase):
             run(*compiler, *strict, source, *flags("--cflags", "--libs", "keelws"))
             run("./a.out")
 
+    def test_the_loop_in_the_docs_compiles(self):
+        page = (CAPI.parent / "docs/c.md").read_text()
+        (OUTSIDE / "turn.c").write_text(re.search(r"```c\n(.*?)```", page, re.DOTALL)[1])
+        run("cc", "-c", "-Wall", "-Wextra", "-Werror", "turn.c", *flags("--cflags", "keelws"))
+
     def test_the_examples_build_outside_the_checkout(self):
         for name, *arguments in (
             ["echo", *flags("--cflags", "--libs", "keelws")],
@@ -183,6 +190,15 @@ class Examples(unittest.TestCase):
             echoed = read_to_end(sock)
         self.assertTrue(echoed == (b"\x82\x7e\xc3\x50" + payload) * (sent // len(frame)))
 
+    def test_echo_survives_a_reset_and_says_goodbye(self):
+        with contextlib.ExitStack() as clients:
+            with server(BUILD / "sanitized-echo") as url:
+                with raw_client(url) as sock:
+                    sock.sendall(b"\x81\x81\0\0\0\0x")
+                    sock.recv(1)  # Closing with the rest unread sends a reset.
+                websocket = clients.enter_context(connect(url))
+            self.assert_closes(websocket, 1001)
+
     def test_chat_reaches_everyone_and_says_goodbye(self):
         with contextlib.ExitStack() as members:
             with server(BUILD / "sanitized-chat") as url:
@@ -198,11 +214,13 @@ class Examples(unittest.TestCase):
     def test_chat_keeps_what_a_slow_member_has_not_read(self):
         text, count = "x" * 4000, 1000
         with server(BUILD / "sanitized-chat") as url, raw_client(url) as slow:
+            vanishing = raw_client(url)
             for _ in range(count // 100):
                 with connect(url, compression=None) as talker:
                     for _ in range(100):
                         talker.send(text)
                         talker.recv(PATIENCE)
+            vanishing.close()  # With input unread, this is a reset in the middle of a write.
             self.assertTrue(read_to_end(slow) == (b"\x81\x7e\x0f\xa0" + text.encode()) * count)
 
     def test_chat_refuses_other_paths_and_bad_messages(self):
@@ -213,6 +231,9 @@ class Examples(unittest.TestCase):
                 with connect(url) as websocket:
                     websocket.send(message)
                     self.assert_closes(websocket, code)
+            with raw_client(url) as flood:
+                flood.sendall(b"\x81\x81\0\0\0\0x" * 1000)
+                self.assertTrue(read_to_end(flood).endswith(b"\x03\xf0too many messages"))
 
     def test_the_ctypes_client_talks_to_another_implementation(self):
         def shout(websocket):
