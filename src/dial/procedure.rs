@@ -7,7 +7,7 @@ use super::dialer::{Dialer, Route, TlsConfig};
 use super::error::{DialError, Failure, Fault, Step};
 use super::proxy::{Proxy, Scheme};
 use super::race::{Race, interleave};
-use super::redirect::{RedirectError, is_redirect, redirect};
+use super::redirect::{REDIRECTS, RedirectError, redirect};
 use super::tunnel::{ProxyError, Tunnel, host_and_port};
 use crate::handshake::{ClientRequest, HandshakeError, Response};
 use crate::{Cause, Config, Time};
@@ -124,6 +124,8 @@ impl<'a> Peer<'a> {
 
 impl<N: Network> Dial<'_, N> {
     async fn open(&self, mut request: ClientRequest, config: &Config) -> Result<N::WebSocket> {
+        let redirects = if self.dialer.max_redirects > 0 { REDIRECTS } else { &[] };
+        request.skipped_bodies = redirects;
         let mut followed = 0;
         loop {
             let stream = self.reach(&request).await?;
@@ -134,10 +136,10 @@ impl<N: Network> Dial<'_, N> {
             };
             let server = Peer::server(&request).label;
             let response = match &fault {
-                Fault::Closed(closed) if self.dialer.max_redirects > 0 => closed.response(),
+                Fault::Closed(closed) => closed.response(),
                 _ => None,
             };
-            let Some(response) = response.filter(|it| is_redirect(it.status())) else {
+            let Some(response) = response.filter(|it| redirects.contains(&it.status())) else {
                 return Err(handshake_failure(&server, fault));
             };
             request = self.follow(&request, response, followed).map_err(|error| {

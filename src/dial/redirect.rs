@@ -4,9 +4,8 @@ use crate::engine::handshake::url::Url;
 use crate::engine::handshake::{ClientRequest, Headers, InvalidInput, is_credential};
 use std::fmt::{self, Write};
 
-pub(super) fn is_redirect(status: u16) -> bool {
-    matches!(status, 301 | 302 | 303 | 307 | 308)
-}
+/// The statuses that are followed.
+pub(super) const REDIRECTS: &[u16] = &[301, 302, 303, 307, 308];
 
 /// The request that follows when `request` is redirected to `location`, a URL or a relative
 /// reference.
@@ -25,11 +24,11 @@ pub fn redirect(request: &ClientRequest, location: &[u8]) -> Result<ClientReques
         && url.host.eq_ignore_ascii_case(&from.host)
     {
         url.credentials = url.credentials.or_else(|| from.credentials.clone());
-        return Ok(ClientRequest { url, headers: request.headers.clone() });
+        return Ok(ClientRequest { url, headers: request.headers.clone(), ..*request });
     }
     let private = |name: &str| is_credential(name) || name.eq_ignore_ascii_case("Host");
     let mut kept = request.headers.iter().filter(|(name, _)| !private(name));
-    let bare = ClientRequest { url, headers: Headers::default() };
+    let bare = ClientRequest { url, headers: Headers::default(), ..*request };
     kept.try_fold(bare, |next, (name, value)| next.with_header(name, value))
         .map_err(RedirectError::Invalid)
 }

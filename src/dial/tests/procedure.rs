@@ -177,3 +177,10 @@ fn the_proxy_is_chosen_anew_after_a_redirect() {
     );
     assert!(!format!("{error:?} {dialer:?}").contains("hunter2") && !error.is_transient());
 }
+
+#[test]
+fn the_body_of_a_redirect_is_not_waited_for() {
+    let script = Script::new(&[b"HTTP/1.1 302 X\r\nLocation: /b\r\n\r\nand no end", OPEN]);
+    script.dial(&dialer().with_max_redirects(1), &request("ws://s.test")).unwrap();
+    assert_eq!(script.now(), Time::ZERO);
+}

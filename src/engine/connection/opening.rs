@@ -14,6 +14,7 @@ pub(super) struct Opening {
     offer: Option<Offer>,
     /// The response that refused a client, while its body comes.
     refusal: Option<BodyReader>,
+    skipped_bodies: &'static [u16],
     /// A plain request, and the length that its body will have.
     upload: Option<(Request, usize)>,
     /// The request was a `HEAD`, whose response has no body.
@@ -77,6 +78,7 @@ impl Opening {
                 101 => return Ok(Some(response)),
                 // RFC 9110 section 15.2: interim responses may come first.
                 100..=199 => {}
+                status if self.skipped_bodies.contains(&status) => return Ok(Some(response)),
                 _ => self.refusal = Some(BodyReader::new(response, config.max_handshake())),
             }
         }
@@ -102,7 +104,11 @@ impl Connection {
         let offer = request.offer(config)?;
         offer.write(output);
         let mut connection = Self::new(Role::Client, config, now);
-        let opening = Opening { offer: Some(offer), ..Opening::default() };
+        let opening = Opening {
+            offer: Some(offer),
+            skipped_bodies: request.skipped_bodies,
+            ..Opening::default()
+        };
         connection.work().opening = Some(Box::new(opening));
         Ok(connection)
     }

@@ -24,13 +24,15 @@ use alloc::vec::Vec;
 pub struct ClientRequest {
     pub(crate) url: Url,
     pub(crate) headers: Headers,
+    /// The statuses of refusals whose bodies nobody wants, so that they are not waited for.
+    pub(crate) skipped_bodies: &'static [u16],
 }
 
 impl ClientRequest {
     /// A request for a `ws://` or `wss://` URL; `http://` and `https://` mean the same. A user and
     /// password in it are percent-decoded, and sent as Basic authorization.
     pub fn new(url: &str) -> Result<Self, InvalidInput> {
-        Ok(Self { url: Url::parse(url)?, headers: Headers::default() })
+        Ok(Self { url: Url::parse(url)?, headers: Headers::default(), skipped_bodies: &[] })
     }
 
     /// Adds a header. A `Host` or an `Authorization` replaces the one from the URL. Subprotocols
