@@ -99,6 +99,7 @@ pub mod testing;
 #[cfg(feature = "tls")]
 pub mod tls;
 
+pub use bytes;
 #[cfg(feature = "std")]
 pub use engine::buffer::pool::trim_pool;
 pub use engine::config::{Config, QueuePolicy};

@@ -162,3 +162,19 @@ async fn an_idle_tokio_adapter_holds_no_buffer() {
     });
     assert!(usage.live < 2048, "{usage:?}");
 }
+
+#[tokio::test]
+async fn the_tokio_adapter_echoes_small_messages_without_allocating() {
+    let batch = [10, 200, 64, 600].map(|len| wire::masked(0x82, &wire::noise(len))).concat();
+    let stream = tokio::io::join(std::io::Cursor::new(batch.repeat(21)), tokio::io::sink());
+    let agreement = Agreement::new(Role::Server, &Config::new()).unwrap();
+    let mut socket = keelws::adapter::tokio::WebSocket::open(stream, agreement, &[]);
+    let mut round = || {
+        for _ in 0..40 {
+            let message = socket.recv().now_or_never().unwrap().unwrap().unwrap();
+            socket.feed(message.clone()).now_or_never().unwrap().unwrap();
+        }
+    };
+    round();
+    assert_eq!(measure(round).allocations, 0);
+}

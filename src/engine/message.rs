@@ -8,7 +8,8 @@ use bytes::Bytes;
 
 /// A data message.
 ///
-/// Every `send` takes `impl Into<Message>`: strings go as text and bytes as binary.
+/// Every `send` takes `impl Into<Message>`: strings go as text and bytes as binary. A clone never
+/// copies the payload.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message<'a> {
     /// UTF-8 text.
@@ -18,6 +19,16 @@ pub enum Message<'a> {
 }
 
 impl<'a> Message<'a> {
+    /// A text message.
+    pub fn text(text: impl Into<Text<'a>>) -> Self {
+        Self::Text(text.into())
+    }
+
+    /// A binary message.
+    pub fn binary(bytes: impl Into<Payload<'a>>) -> Self {
+        Self::Binary(bytes.into())
+    }
+
     /// If `opcode` is that of text, the caller has validated `payload`.
     #[inline]
     pub(crate) fn validated(opcode: Opcode, payload: Payload<'a>) -> Self {
@@ -50,6 +61,15 @@ impl<'a> Message<'a> {
         match self {
             Self::Text(text) => Some(text),
             Self::Binary(_) => None,
+        }
+    }
+
+    /// The payload, of either type, as text. It fails for binary data that is not UTF-8, and never
+    /// copies.
+    pub fn into_text(self) -> Result<Text<'a>, core::str::Utf8Error> {
+        match self {
+            Self::Text(text) => Ok(text),
+            Self::Binary(payload) => Text::checked(payload),
         }
     }
 
@@ -125,5 +145,55 @@ impl Chunk<'_> {
     /// A form that outlives the input and can cross threads. Copies only if the data is lent.
     pub fn into_owned(self) -> Chunk<'static> {
         Chunk { data: self.data.into_owned(), first: self.first, last: self.last }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use alloc::vec;
+
+    #[test]
+    fn a_clone_shares_the_payload_and_outlives_the_original() {
+        let owned = [
+            Message::from(b"abc").into_owned(),
+            Message::binary(b"abc".to_vec()),
+            Message::binary(Bytes::copy_from_slice(b"abc")),
+            Message::text(String::from("abc")),
+        ];
+        for message in owned {
+            let clone = message.clone();
+            assert_eq!(clone.as_bytes().as_ptr(), message.as_bytes().as_ptr());
+            drop(message);
+            // This would get the same memory, if the drop had given that up.
+            let _next = Message::from(b"xyz").into_owned();
+            std::thread::spawn(move || assert_eq!(clone.into_bytes(), "abc")).join().unwrap();
+        }
+    }
+
+    #[test]
+    fn owned_messages_of_any_size_keep_their_bytes_in_any_order_of_drops() {
+        let (mut random, mut kept) = (fastrand::Rng::with_seed(1), Vec::new());
+        for fill in 0..=255 {
+            let len = 1 << random.usize(..17);
+            let bytes = vec![fill; random.usize(..len)];
+            let message = match fill % 4 {
+                0 => Message::from(bytes.clone()),
+                1 => Message::from(Bytes::from(bytes.clone())),
+                _ => Message::from(&bytes).into_owned(),
+            };
+            kept.extend(vec![(message, bytes); random.usize(1..3)]);
+            while !kept.is_empty() && random.u8(..3) > 0 {
+                let (message, bytes) = kept.swap_remove(random.usize(..kept.len()));
+                assert!(message.into_bytes() == bytes);
+            }
+        }
+    }
+
+    #[test]
+    fn into_text_takes_either_type_if_it_is_utf8() {
+        assert_eq!(Message::text("é").into_text().unwrap(), "é");
+        assert_eq!(Message::binary("é".as_bytes()).into_text().unwrap(), "é");
+        assert_eq!(Message::from(b"a\xff").into_text().unwrap_err().valid_up_to(), 1);
     }
 }

@@ -1,34 +1,29 @@
 //! The bytes of a message, lent or owned.
 #![allow(unsafe_code)]
 
-use crate::engine::buffer::{Buffer, Spare};
-use alloc::boxed::Box;
+use crate::engine::buffer::Buffer;
+use crate::engine::buffer::owner::Owner;
 use alloc::string::String;
 use alloc::vec::Vec;
 use bytes::Bytes;
 use core::fmt;
 use core::marker::PhantomData;
-use core::mem::{self, ManuallyDrop};
 use core::ops::Deref;
 use core::ptr::NonNull;
 
 /// Bytes that are lent from the host's input where possible, and owned otherwise.
 ///
-/// Dereferences to `[u8]`.
+/// Dereferences to `[u8]`. A clone never copies the bytes.
+#[derive(Clone)]
 pub struct Payload<'a>(Raw, PhantomData<&'a [u8]>);
 
 /// The bytes stand apart from their owner, so that reading them takes no branch and a lent payload
 /// lives in two registers. It has no lifetime, so that dropping it keeps no borrow alive.
+#[derive(Clone)]
 struct Raw {
     bytes: NonNull<[u8]>,
-    owner: ManuallyDrop<Owner>,
-}
-
-enum Owner {
-    Lender,
-    /// A [`Buffer`] that starts at `bytes`.
-    Pool(Spare),
-    Shared(Box<Bytes>),
+    /// `None` if the bytes are lent.
+    owner: Option<Owner>,
 }
 
 // SAFETY: it is a `&[u8]`, a `Vec<u8>` or a `Bytes`, each of which is `Send`.
@@ -37,56 +32,36 @@ unsafe impl Send for Raw {}
 unsafe impl Sync for Raw {}
 
 impl Payload<'_> {
-    #[inline]
-    fn new(bytes: NonNull<[u8]>, owner: Owner) -> Self {
-        Self(Raw { bytes, owner: ManuallyDrop::new(owner) }, PhantomData)
+    #[inline(always)]
+    fn owned((bytes, owner): (NonNull<[u8]>, Owner)) -> Self {
+        Self(Raw { bytes, owner: Some(owner) }, PhantomData)
     }
 
     #[inline]
     pub(crate) fn pooled(buffer: Buffer) -> Self {
-        let (bytes, spare) = buffer.into_parts();
-        Self::new(bytes, Owner::Pool(spare))
+        Self::owned(Owner::of_buffer(buffer))
     }
 
-    #[inline]
-    fn into_parts(self) -> (NonNull<[u8]>, Owner) {
-        let mut this = ManuallyDrop::new(self.0);
-        (this.bytes, mem::replace(&mut this.owner, Owner::Lender))
+    #[inline(always)]
+    pub(crate) fn copy_of(bytes: &[u8]) -> Self {
+        Self::owned(Owner::copy_of(bytes))
     }
 
     /// A form that outlives the input and can cross threads. Copies only if the bytes are lent.
     #[inline]
     pub fn into_owned(self) -> Payload<'static> {
-        if let Owner::Lender = *self.0.owner {
-            return Payload::pooled(Buffer::copy_of(&self));
+        match self.0.owner {
+            None => Payload::copy_of(&self),
+            Some(_) => Payload(self.0, PhantomData),
         }
-        let (bytes, owner) = self.into_parts();
-        Payload::new(bytes, owner)
     }
 
-    /// A form that is also cheap to clone. Copies only if the bytes are lent.
+    /// The same bytes as `Bytes`. Copies only if they are lent.
     pub fn into_bytes(self) -> Bytes {
-        match &*self.0.owner {
-            Owner::Lender => Bytes::copy_from_slice(&self),
-            Owner::Pool(_) => Bytes::from_owner(self.into_owned()),
-            Owner::Shared(bytes) => Bytes::clone(bytes),
-        }
-    }
-}
-
-impl Drop for Raw {
-    #[inline(always)]
-    fn drop(&mut self) {
-        #[inline(never)]
-        fn release(bytes: NonNull<[u8]>, owner: Owner) {
-            if let Owner::Pool(spare) = owner {
-                // SAFETY: the parts came from one `into_parts`, and only this payload had them.
-                drop(unsafe { Buffer::from_parts(bytes, spare) });
-            }
-        }
-        if !matches!(*self.owner, Owner::Lender) {
-            // SAFETY: the owner is not used again.
-            release(self.bytes, unsafe { ManuallyDrop::take(&mut self.owner) });
+        match self.0.owner.as_ref().map(Owner::as_shared) {
+            None => Bytes::copy_from_slice(&self),
+            Some(None) => Bytes::from_owner(self.into_owned()),
+            Some(Some(bytes)) => bytes.clone(),
         }
     }
 }
@@ -98,16 +73,6 @@ impl Deref for Payload<'_> {
     fn deref(&self) -> &[u8] {
         // SAFETY: the lender or the owner keeps the bytes, unchanged, for as long as `self` lives.
         unsafe { self.0.bytes.as_ref() }
-    }
-}
-
-impl Clone for Payload<'_> {
-    fn clone(&self) -> Self {
-        match &*self.0.owner {
-            Owner::Lender => Self::new(self.0.bytes, Owner::Lender),
-            Owner::Pool(_) => Bytes::copy_from_slice(self).into(),
-            Owner::Shared(bytes) => Bytes::clone(bytes).into(),
-        }
     }
 }
 
@@ -134,7 +99,7 @@ impl fmt::Debug for Payload<'_> {
 impl<'a> From<&'a [u8]> for Payload<'a> {
     #[inline]
     fn from(bytes: &'a [u8]) -> Self {
-        Self::new(bytes.into(), Owner::Lender)
+        Self(Raw { bytes: bytes.into(), owner: None }, PhantomData)
     }
 }
 
@@ -146,8 +111,7 @@ impl From<Vec<u8>> for Payload<'_> {
 
 impl From<Bytes> for Payload<'_> {
     fn from(bytes: Bytes) -> Self {
-        let bytes = Box::new(bytes);
-        Self::new(bytes[..].into(), Owner::Shared(bytes))
+        Self::owned(Owner::of_bytes(bytes))
     }
 }
 
@@ -163,6 +127,12 @@ impl<'a> Text<'a> {
     pub(crate) fn validated(payload: Payload<'a>) -> Self {
         debug_assert!(str::from_utf8(&payload).is_ok());
         Self(payload)
+    }
+
+    /// Checks that `payload` is UTF-8.
+    pub(crate) fn checked(payload: Payload<'a>) -> Result<Self, core::str::Utf8Error> {
+        str::from_utf8(&payload)?;
+        Ok(Self(payload))
     }
 
     /// The text as a string slice.

@@ -42,6 +42,16 @@ impl SendQueue {
         self.unsent() == 0
     }
 
+    /// Like [`Output::buffer`], for a host that expects about `batch` bytes before it writes. A
+    /// segment that starts at that size is not copied as it grows.
+    #[inline]
+    pub(crate) fn buffer_for(&mut self, additional: usize, batch: usize) -> &mut Vec<u8> {
+        if self.open.room() < additional {
+            self.make_space(additional, batch.clamp(FIRST_SEGMENT, FULL_SEGMENT));
+        }
+        self.open.as_vec()
+    }
+
     fn push(&mut self, segment: Payload<'static>) {
         if !segment.is_empty() {
             self.sealed_len += segment.len();
@@ -55,21 +65,18 @@ impl SendQueue {
     }
 
     #[cold]
-    fn make_space(&mut self, additional: usize) {
+    fn make_space(&mut self, additional: usize, least: usize) {
         if self.open.len() + additional > FULL_SEGMENT {
             self.seal();
         }
-        self.open.reserve(additional.max(FIRST_SEGMENT.saturating_sub(self.open.len())));
+        self.open.reserve(additional.max(least.saturating_sub(self.open.len())));
     }
 }
 
 impl Output for SendQueue {
     #[inline]
     fn buffer(&mut self, additional: usize) -> &mut Vec<u8> {
-        if self.open.room() < additional {
-            self.make_space(additional);
-        }
-        self.open.as_vec()
+        self.buffer_for(additional, 0)
     }
 
     #[inline]

@@ -29,13 +29,15 @@ pub(super) struct Driver<S: Stream> {
     sleep: Option<(Pin<Box<Sleep>>, Time)>,
     /// The stream has taken bytes since it was last flushed.
     unflushed: bool,
+    /// The size of the last read or write, as a guess at that of the next write.
+    batch: usize,
     waiters: Waiters,
 }
 
 impl<S: Stream> Driver<S> {
     pub fn new(stream: S, endpoint: Endpoint) -> Self {
         let (origin, waiters) = (Instant::now(), Waiters::default());
-        Self { stream, endpoint, origin, sleep: None, unflushed: false, waiters }
+        Self { stream, endpoint, origin, sleep: None, unflushed: false, batch: 0, waiters }
     }
 
     /// The endpoint, with its time brought up to date.
@@ -148,6 +150,7 @@ impl<S: Stream> Driver<S> {
             Err(Some(error)) => Err(error),
             Err(None) => return Poll::Pending,
         };
+        self.batch = input.len();
         self.timed().received(outcome, input);
         Poll::Ready(())
     }
@@ -178,6 +181,7 @@ impl<S: Stream> Driver<S> {
         if self.endpoint.queue.is_empty() && !self.unflushed {
             return Poll::Ready(());
         }
+        self.batch = self.endpoint.queue.unsent();
         let Poll::Ready(outcome) = self.poll_write_queue(cx) else {
             self.endpoint.stalled();
             return Poll::Pending;
@@ -265,7 +269,8 @@ impl<S: Stream> Driver<S> {
     ) -> Result {
         self.endpoint.check_writable()?;
         let Self { stream, endpoint: Endpoint { connection, queue, .. }, unflushed, .. } = self;
-        let outcome = command(connection, &mut Direct { stream, queue, unflushed });
+        let outcome =
+            command(connection, &mut Direct { stream, queue, unflushed, batch: self.batch });
         outcome.map_err(|error| {
             // The refusal may have queued a Close.
             self.timed();
@@ -304,12 +309,13 @@ pub(super) struct Direct<'a, S> {
     stream: &'a mut S,
     queue: &'a mut SendQueue,
     unflushed: &'a mut bool,
+    batch: usize,
 }
 
 impl<S: Stream> Output for Direct<'_, S> {
     #[inline]
     fn buffer(&mut self, additional: usize) -> &mut Vec<u8> {
-        self.queue.buffer(additional)
+        self.queue.buffer_for(additional, self.batch)
     }
 
     #[inline]

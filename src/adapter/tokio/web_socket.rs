@@ -104,8 +104,11 @@ macro_rules! receiving {
             /// once. Before it waits, it writes what is queued.
             ///
             /// It is cancel-safe: a future that is dropped has lost nothing.
-            pub async fn recv(&mut self) -> Result<Option<$crate::Message<'static>>> {
-                std::future::poll_fn(|cx| self.drive(cx, Driver::poll_message)).await
+            #[inline]
+            pub fn recv(
+                &mut self,
+            ) -> impl Future<Output = Result<Option<$crate::Message<'static>>>> {
+                std::future::poll_fn(|cx| self.drive(cx, Driver::poll_message))
             }
 
             /// Like [`recv`](Self::recv), with pings, pongs and chunks too. The last event is
@@ -149,9 +152,16 @@ macro_rules! sending {
             /// Queues a message, so that many share a write. It leaves at the next flush, when a
             /// receive runs out of input, or when 64 KiB have gathered.
             #[inline]
-            pub async fn feed<'m>(&mut self, message: impl Into<$crate::Message<'m>>) -> Result {
-                self.room().await?;
-                self.with(|it| it.command(|to, output| to.send(message, output)))
+            pub fn feed<'m>(
+                &mut self,
+                message: impl Into<$crate::Message<'m>>,
+            ) -> impl Future<Output = Result> {
+                // An `async fn` would move the message once more, which stalls the processor.
+                let message = message.into();
+                std::future::poll_fn(move |cx| {
+                    std::task::ready!(self.drive(cx, Driver::poll_room))?;
+                    self.with(|it| it.command(|to, output| to.send(&message, output))).into()
+                })
             }
 
             /// Waits until the stream has taken all that is queued.

@@ -1,12 +1,12 @@
 //! Byte buffers that come from a per-thread pool and go back to it.
 #![allow(unsafe_code)]
 
+pub(crate) mod owner;
 pub(crate) mod pool;
 
 use alloc::vec::Vec;
 use core::mem;
 use core::ops::{Deref, DerefMut};
-use core::ptr::NonNull;
 
 /// How far into its allocation a large buffer begins.
 ///
@@ -29,14 +29,6 @@ pub(crate) struct Buffer {
     /// Bytes below this offset are initialized, as are those below `bytes.len()`.
     initialized: usize,
     skew: usize,
-}
-
-/// What a buffer knows besides its contents.
-#[derive(Clone, Copy)]
-pub(crate) struct Spare {
-    capacity: usize,
-    initialized: u32,
-    skewed: bool,
 }
 
 impl Buffer {
@@ -130,29 +122,12 @@ impl Buffer {
         Ok(filled)
     }
 
-    #[inline]
-    pub fn into_parts(self) -> (NonNull<[u8]>, Spare) {
-        let mut this = mem::ManuallyDrop::new(self);
-        assert!(this.bytes.len() >= this.skew, "a buffer was cut through `as_vec`");
-        // SAFETY: a vector's pointer is never null, and its length is at least the skew.
-        let start = unsafe { NonNull::new_unchecked(this.bytes.as_mut_ptr().add(this.skew)) };
-        let (capacity, initialized) =
-            (this.bytes.capacity(), this.initialized.try_into().unwrap_or(0));
-        let spare = Spare { capacity, initialized, skewed: this.skew != 0 };
-        (NonNull::slice_from_raw_parts(start, this.bytes.len() - this.skew), spare)
-    }
-
-    /// # Safety
-    /// The arguments come from one call of [`into_parts`](Self::into_parts), and are used once.
-    #[inline]
-    pub unsafe fn from_parts(contents: NonNull<[u8]>, spare: Spare) -> Self {
-        let skew = if spare.skewed { SKEW } else { 0 };
-        // SAFETY: the caller's promise.
-        let bytes = unsafe {
-            let start = contents.as_ptr().cast::<u8>().sub(skew);
-            Vec::from_raw_parts(start, skew + contents.len(), spare.capacity)
-        };
-        Self { bytes, initialized: spare.initialized as usize, skew }
+    /// Replaces the contents with `source`, for which the capacity must be enough.
+    #[inline(always)]
+    pub fn overwrite(&mut self, source: &[u8]) -> &[u8] {
+        self.bytes.truncate(self.skew);
+        crate::engine::frame::MaskKey::NONE.append(source, self.as_vec());
+        self
     }
 
     /// For appending only. The caller may reallocate the vector, so what is known of its spare

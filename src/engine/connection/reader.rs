@@ -110,7 +110,7 @@ impl<'a> Lent<'a> {
     #[cfg(feature = "tokio")]
     #[inline(always)]
     pub fn to_owned_message(self) -> Message<'static> {
-        Message::validated(self.0, Payload::pooled(Buffer::copy_of(self.1)))
+        Message::validated(self.0, Payload::copy_of(self.1))
     }
 }
 
