@@ -43,7 +43,10 @@ pub struct Pending {
 
 /// Why a request is not upgraded. It converts into the response to send.
 #[derive(Clone, Debug)]
-pub struct Refusal(Box<Response>);
+pub struct Refusal(
+    Box<Response>,
+    #[cfg_attr(not(feature = "axum"), expect(dead_code))] Option<HandshakeError>,
+);
 
 impl Upgrade {
     /// Checks the form of `request`, and takes from it the right to its stream.
@@ -72,7 +75,8 @@ impl Upgrade {
             _ => return Err(HandshakeError::NotUpgrade.into()),
         };
         request.check_form()?;
-        let unable = || Refusal(Box::new(Response::text(500, "this server cannot upgrade\n")));
+        let unable =
+            || Refusal(Box::new(Response::text(500, "this server cannot upgrade\n")), None);
         Ok(Self { request, reply: Reply::new(), stream: extensions.remove().ok_or_else(unable)? })
     }
 
@@ -89,7 +93,7 @@ impl Upgrade {
     /// Checks the origin and negotiates. Return the response to hyper, and open the connection in
     /// another task.
     pub fn accept(self, config: &Config) -> Result<(hyper::Response<String>, Pending), Refusal> {
-        let refuse = |error| Refusal(Box::new(self.request.refusal(error)));
+        let refuse = |error| Refusal(Box::new(self.request.refusal(error)), Some(error));
         let (response, agreement) = self.request.accept(config, &self.reply).map_err(refuse)?;
         Ok((convert(&response), Pending { agreement, stream: self.stream }))
     }
@@ -103,9 +107,17 @@ impl Pending {
     }
 }
 
+#[cfg(feature = "axum")]
+impl Refusal {
+    /// The request's fault, or `None` if the fault is the server's.
+    pub(super) fn error(&self) -> Option<HandshakeError> {
+        self.1
+    }
+}
+
 impl From<HandshakeError> for Refusal {
     fn from(error: HandshakeError) -> Self {
-        Self(Box::new(error.into()))
+        Self(Box::new(error.into()), Some(error))
     }
 }
 

@@ -34,6 +34,8 @@ pub struct Config(pub(crate) Arc<Values>);
 #[derive(Clone, Debug)]
 pub(crate) struct Values {
     pub max_message: usize,
+    /// Whether `max_message` holds for what is sent, too.
+    pub limits_sends: bool,
     pub max_send_queue: usize,
     pub heartbeat: u64,
     pub idle_timeout: u64,
@@ -67,6 +69,7 @@ impl Config {
     pub fn new() -> Self {
         Self(Arc::new(Values {
             max_message: 16 << 20,
+            limits_sends: true,
             max_send_queue: 16 << 20,
             heartbeat: 20_000,
             idle_timeout: 60_000,
@@ -83,6 +86,12 @@ impl Config {
             compression: None,
             entropy: Entropy::default(),
         }))
+    }
+
+    /// Lets messages of any size be sent, as programs written for axum expect.
+    #[cfg(feature = "axum")]
+    pub(crate) fn without_send_limit(self) -> Self {
+        self.change(|values| values.limits_sends = false)
     }
 
     fn change(mut self, change: impl FnOnce(&mut Values)) -> Self {

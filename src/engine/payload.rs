@@ -129,6 +129,11 @@ impl<'a> Text<'a> {
         Self(payload)
     }
 
+    /// Like `from`, in a constant.
+    pub(crate) const fn lent(text: &'a str) -> Self {
+        Self(Payload(Raw { bytes: NonNull::from_ref(text.as_bytes()), owner: None }, PhantomData))
+    }
+
     /// Checks that `payload` is UTF-8.
     pub(crate) fn checked(payload: Payload<'a>) -> Result<Self, core::str::Utf8Error> {
         str::from_utf8(&payload)?;
@@ -193,7 +198,7 @@ impl fmt::Display for Text<'_> {
 impl<'a> From<&'a str> for Text<'a> {
     #[inline]
     fn from(text: &'a str) -> Self {
-        Self(text.as_bytes().into())
+        Self::lent(text)
     }
 }
 

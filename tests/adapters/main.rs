@@ -6,6 +6,8 @@ mod certificates;
 #[cfg(unix)]
 mod hosts;
 mod http;
+#[cfg(feature = "axum")]
+mod porting;
 #[path = "../support/running.rs"]
 mod running;
 #[cfg(unix)]

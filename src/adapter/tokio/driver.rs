@@ -21,7 +21,7 @@ const WRITE_ALONE: usize = 16 * 1024;
 /// and some, as that of HTTP/2, take a write of any size at once and then show no progress.
 const LAYERED_WRITE: usize = 16 * 1024;
 
-pub(super) struct Driver<S: Stream> {
+pub(in crate::adapter) struct Driver<S: Stream> {
     pub stream: S,
     pub endpoint: Endpoint,
     origin: Instant,
@@ -305,7 +305,7 @@ impl<S: Stream> Drop for Driver<S> {
 }
 
 /// The queue, with a way past it for large payloads.
-pub(super) struct Direct<'a, S> {
+pub(in crate::adapter) struct Direct<'a, S> {
     stream: &'a mut S,
     queue: &'a mut SendQueue,
     unflushed: &'a mut bool,

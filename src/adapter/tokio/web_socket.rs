@@ -12,7 +12,7 @@ use std::task::Context;
 /// After a send has failed, receiving still delivers what the peer had sent, and its Close.
 ///
 /// Dropping it while open sends a Close with 1001, if the stream takes that without waiting.
-pub struct WebSocket<S: Stream>(pub(super) Driver<S>);
+pub struct WebSocket<S: Stream>(pub(in crate::adapter) Driver<S>);
 
 impl<S: Stream> WebSocket<S> {
     /// A connection whose handshake other software has made, and has perhaps read past.

@@ -203,7 +203,7 @@ impl Connection {
         if self.state != State::Open {
             return Err(SendError::NotOpen);
         }
-        if len > self.config.0.max_message as u64 {
+        if len > self.config.0.max_message as u64 && self.config.0.limits_sends {
             let reason = Violation::MessageTooBig.reason();
             self.fail_with(Cause::SentTooBig, CloseCode::MESSAGE_TOO_BIG, reason, output);
             return Err(SendError::TooBig);

@@ -1,6 +1,7 @@
 //! An extractor for axum, so that a WebSocket route sits beside other routes and middleware.
 //!
-//! Route it with `any`: HTTP/1.1 upgrades with `GET`, and HTTP/2 with `CONNECT`.
+//! Route it with `any`: HTTP/1.1 upgrades with `GET`, and HTTP/2 with `CONNECT`. A program
+//! written for `axum::extract::ws` can use [`ws`] instead.
 //!
 //! ```
 //! use axum::{Router, response::Response, routing::any};
@@ -14,6 +15,8 @@
 //!
 //! let app: Router = Router::new().route("/greet", any(greet));
 //! ```
+
+pub mod ws;
 
 pub use super::hyper::{Refusal, Upgrade};
 
