@@ -54,7 +54,9 @@ impl Client {
             let frame = wire::read_frame(self).unwrap();
             match server.layer {
                 Layer::Deflate => deflate::check(&frame, message),
-                Layer::Plain | Layer::Tls => assert!(frame == *message, "wrong bytes came back"),
+                Layer::Plain | Layer::Tls => {
+                    assert!(frame == *message, "a wrong frame came back: {:#x}", frame.0)
+                }
             }
             wire::plain(frame.0, &frame.1)
         });

@@ -16,15 +16,15 @@ pub struct Cost {
     pub wire_bytes: f64,
 }
 
-/// Keeps the server busy for `time`, after half as long a warm-up.
+/// Keeps the server busy for `time`, after a warm-up of a third of that.
 pub fn cost(server: &Server, workload: &Workload, time: Duration) -> Cost {
     if workload.job == Job::Churn {
-        churn(server, workload, time / 2);
+        churn(server, workload, time / 3);
         return churn(server, workload, time);
     }
     let mut load = Load::new(server, workload);
     (0..load.rooms()).for_each(|room| load.request(room));
-    saturate(server, workload, &mut load, time / 2);
+    saturate(server, workload, &mut load, time / 3);
     saturate(server, workload, &mut load, time)
 }
 
@@ -118,8 +118,13 @@ pub fn idle_bytes(server: &Server, workload: &Workload, rest: Duration) -> f64 {
     // What the first connection sets up for all is not counted.
     Client::connect(server, None);
     let before = server.resident_bytes();
-    let mut clients = crowd(server, workload.connections);
-    clients.iter_mut().for_each(|client| drop(client.exchange(server, workload)));
+    // Each is echoed at once, before a heartbeat can come between it and its reply.
+    let used = |_| {
+        let mut client = Client::connect(server, None);
+        client.exchange(server, workload);
+        client
+    };
+    let clients: Vec<_> = (0..workload.connections).map(used).collect();
     std::thread::sleep(rest);
     (server.resident_bytes() - before) / clients.len() as f64
 }

@@ -17,8 +17,8 @@ pub struct Plan {
 
 impl Plan {
     pub fn parse(arguments: Vec<String>) -> Result<Self, String> {
-        let (time, rest) = (Duration::from_millis(150), Duration::from_millis(2200));
-        let mut plan = Self { names: Vec::new(), rounds: 7, time, rest, chart: None };
+        let (time, rest) = (Duration::from_millis(75), Duration::from_millis(2200));
+        let mut plan = Self { names: Vec::new(), rounds: 11, time, rest, chart: None };
         let mut arguments = arguments.into_iter();
         while let Some(word) = arguments.next() {
             let mut number = || {
@@ -28,7 +28,7 @@ impl Plan {
             match &*word {
                 "--rounds" => plan.rounds = number()?,
                 "--millis" => plan.time = Duration::from_millis(number()? as u64),
-                "--quick" => (plan.rounds, plan.time, plan.rest) = (1, time / 5, Duration::ZERO),
+                "--quick" => (plan.rounds, plan.time, plan.rest) = (1, time / 3, Duration::ZERO),
                 "--chart" => plan.chart = Some(arguments.next().ok_or("--chart needs a file")?),
                 _ => plan.names.push(word),
             }

@@ -130,7 +130,7 @@ impl Race<'_> {
         ]);
         let room = workloads::fanout(1000, 64);
         let results = self.in_turns(&field(&room), |name| {
-            measure::bystander(&self.rig.start(name, &room), &room, self.plan.time * 8)
+            measure::bystander(&self.rig.start(name, &room), &room, self.plan.time * 12)
         });
         for (name, rounds) in field(&room).into_iter().zip(results) {
             let all: Vec<f64> = rounds.iter().flat_map(|it| it.0.clone()).collect();
@@ -145,7 +145,12 @@ impl Race<'_> {
         head(["`latency`", "p50, µs", "p99, µs"]);
         let small = workloads::small();
         let results = self.in_turns(&field(&small), |name| {
-            measure::latencies(&self.rig.start(name, &small), &small, OFFERED_RATE, self.plan.time)
+            measure::latencies(
+                &self.rig.start(name, &small),
+                &small,
+                OFFERED_RATE,
+                self.plan.time * 2,
+            )
         });
         for (name, rounds) in field(&small).into_iter().zip(results) {
             let [p50, p99] =

@@ -179,7 +179,7 @@ pub fn resting() -> [Workload; 4] {
     [
         Workload::echo("idle", "10,000 connections, after 64 B", 10_000, &[(Binary, 64, 1)]),
         Workload::echo("idle-1m", "300, after 1 MiB", 300, &[(Binary, 1 << 20, 1)]),
-        Workload::echo("idle", "2,000, after 64 B", 2000, &[(Binary, 64, 1)]).over_tls(),
+        Workload::echo("idle", "1,000, after 64 B", 1000, &[(Binary, 64, 1)]).over_tls(),
         Workload::echo("json-idle", "2,000, after 300 B", 2000, &[(Json, 300, 1)]).compressed(),
     ]
 }
