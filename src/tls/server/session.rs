@@ -230,10 +230,7 @@ impl ServerSession {
     pub fn buffered(&self) -> usize {
         self.records.unfinished().len() + self.unread.bytes().len()
     }
-}
 
-#[cfg_attr(not(test), allow(dead_code, reason = "for the hub's ledger and for admission"))]
-impl ServerSession {
     /// The bytes that a boxed session holds now. Buffers count exactly, rustls's state by estimate.
     pub fn heap_size(&self) -> usize {
         let chain: usize = self.peer_certificates().iter().map(|it| it.len()).sum();
@@ -243,11 +240,13 @@ impl ServerSession {
     }
 
     /// The client's verified chain, its own certificate first. Empty if it has shown none.
+    #[cfg_attr(not(test), allow(dead_code, reason = "admission does not show it yet"))]
     pub fn peer_certificates(&self) -> &[CertificateDer<'static>] {
         self.records.state().peer_certificates().unwrap_or_default()
     }
 
     /// The name that the client asked for (SNI), in lower case.
+    #[cfg_attr(not(test), allow(dead_code, reason = "admission does not show it yet"))]
     pub fn server_name(&self) -> Option<&str> {
         self.name.as_deref()
     }
