@@ -104,8 +104,7 @@ pub use bytes;
 pub use engine::buffer::pool::trim_pool;
 pub use engine::config::{Config, QueuePolicy};
 pub use engine::connection::{
-    Cause, Closed, Connection, Event, Input, Prepared, ResumeError, SendError, SuspendError,
-    Transport,
+    Cause, Closed, Connection, Event, Input, Prepared, SendError, SuspendError, Transport,
 };
 #[cfg(feature = "deflate")]
 pub use engine::deflate::Compression;
@@ -114,6 +113,7 @@ pub use engine::message::{Chunk, Message};
 pub use engine::output::Output;
 pub use engine::payload::{Payload, Text};
 pub use engine::queue::SendQueue;
+pub use engine::record::ResumeError;
 #[cfg(feature = "std")]
 pub use engine::time::Clock;
 pub use engine::time::Time;

@@ -17,4 +17,5 @@ pub(crate) mod message;
 pub(crate) mod output;
 pub(crate) mod payload;
 pub(crate) mod queue;
+pub(crate) mod record;
 pub(crate) mod time;

@@ -4,6 +4,7 @@ use super::arrival::{Admission, Arrival};
 use super::fault::{Error, Result};
 use super::handle::Handle;
 use super::peer::Peer;
+use super::returning::Returning;
 use crate::handshake::{HandshakeError, Request, Response};
 use crate::{Chunk, Closed, Message};
 
@@ -62,6 +63,21 @@ pub trait Handler {
     /// The connection has ended. It leaves its rooms after this call, and can still broadcast.
     fn closed(&mut self, peer: &mut Peer, state: Self::State, closed: &Closed) -> Result {
         Ok(())
+    }
+
+    /// The state as bytes, so that the connection can move to another process or be put to sleep.
+    /// With `None`, the default, it cannot, and a restart closes it with 1012.
+    ///
+    /// The connection may yet stay, so this must change nothing. If it goes, its state is dropped
+    /// without a call of [`closed`](Self::closed).
+    fn save(&mut self, state: &Self::State) -> Result<Option<Vec<u8>>> {
+        Ok(None)
+    }
+
+    /// The reverse of [`save`](Self::save), perhaps in a later version of the application. It takes
+    /// the place of `admit` and `open`. On an error the connection stays where it was.
+    fn restore(&mut self, returning: &mut Returning, saved: &[u8]) -> Result<Self::State> {
+        Err("this handler restores no connections".into())
     }
 
     /// Looks at a request before its origin is checked, to [set its route](Arrival::set_route) or

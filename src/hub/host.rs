@@ -10,7 +10,11 @@
 //!
 //! The mio [server](crate::server) and the [test host](crate::testing) use nothing else.
 
+mod moving;
+
 pub use super::network::{Network, Readiness, Received};
+pub use super::returning::{RestoreError, SaveError};
+pub use moving::Seal;
 
 use super::handle::Handle;
 use super::handler::Handler;
@@ -82,6 +86,8 @@ pub struct Worker<H: Handler, N> {
     context: Context,
     inbox: Inbox,
     buffer: ReadBuffer,
+    /// Restored slots that the next turn looks at as if they were reported.
+    unreported: Vec<usize>,
     network: PhantomData<N>,
 }
 
@@ -93,6 +99,7 @@ impl<H: Handler, N: Network> Worker<H, N> {
             inbox: Inbox::new(mailbox, handle.0.post.workers()),
             context: Context::new(Connections::new(number, handle, Box::new(network))),
             buffer: ReadBuffer::default(),
+            unreported: Vec::new(),
             network: PhantomData,
         }
     }
@@ -113,8 +120,7 @@ impl<H: Handler, N: Network> Worker<H, N> {
         now: Time,
         attach: impl FnOnce(&mut N, usize) -> io::Result<()>,
     ) -> io::Result<usize> {
-        let vacancy = self.context.connections.table.vacancy().filter(|_| !self.is_stopping());
-        let slot = vacancy.ok_or_else(|| io::Error::other("the worker is full or stopping"))?;
+        let slot = self.vacancy()?;
         attach(self.network(), slot)?;
         self.context.connections.now = now;
         self.context.connections.add(slot, &self.application.config);
@@ -125,13 +131,16 @@ impl<H: Handler, N: Network> Worker<H, N> {
     /// writes what all of that has sent. Each of these stops at a bound on its work, so a turn is
     /// short and the [deadline](Self::deadline) may be at once.
     pub fn turn(&mut self, now: Time, reports: impl IntoIterator<Item = (usize, Readiness)>) {
-        let Self { application, context, inbox, buffer, .. } = self;
+        let Self { application, context, inbox, buffer, unreported, .. } = self;
         let (post, number) = (&context.connections.handle.0.post, context.connections.worker);
         let _duty = post.act_as(Producer::Worker(number));
         // Taken first, so that whatever the turn may miss wakes the worker again.
         let woken = post.take_wake(number);
         context.connections.begin_turn(now);
 
+        while let Some(slot) = unreported.pop() {
+            context.connections.report(slot, Readiness::READABLE | Readiness::WRITABLE);
+        }
         let left_over = context.connections.ready_count();
         let until = context.connections.spent() + fuel::KIND;
         for (slot, readiness) in reports {
@@ -179,6 +188,11 @@ impl<H: Handler, N: Network> Worker<H, N> {
     /// Whether it has shut down, and needs no more turns.
     pub fn is_finished(&self) -> bool {
         self.is_stopping() && self.context.connections.table.is_empty()
+    }
+
+    fn vacancy(&self) -> io::Result<usize> {
+        let vacancy = self.context.connections.table.vacancy().filter(|_| !self.is_stopping());
+        vacancy.ok_or_else(|| io::Error::other("the worker is full or stopping"))
     }
 }
 

@@ -1,4 +1,5 @@
 use std::fmt;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// Names one connection of a server. It is never given to another, even after this one closes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -28,6 +29,36 @@ impl ConnectionId {
     /// The reverse of [`as_u64`](Self::as_u64). A number that is no live id reaches nobody.
     pub const fn from_u64(number: u64) -> Self {
         Self(number)
+    }
+}
+
+/// The generations that a hub's ids have, so that a successor's can lie beyond them.
+#[derive(Default)]
+pub(super) struct Generations {
+    first: AtomicU32,
+    highest: AtomicU32,
+}
+
+impl Generations {
+    pub fn first(&self) -> u32 {
+        self.first.load(Relaxed)
+    }
+
+    pub fn note(&self, generation: u32) {
+        if generation > self.highest.load(Relaxed) {
+            self.highest.fetch_max(generation, Relaxed);
+        }
+    }
+
+    pub fn highest(&self) -> u32 {
+        self.highest.load(Relaxed)
+    }
+
+    /// Past half of the range it starts over, so that slots have generations left.
+    pub fn begin_after(&self, highest: u32) {
+        let first = if highest < u32::MAX / 2 { highest + 1 } else { 0 };
+        self.first.store(first, Relaxed);
+        self.note(first);
     }
 }
 

@@ -19,12 +19,12 @@ use world::{AnyWorld, World};
 
 /// A server without sockets. Its clients reach it as the host `localhost`.
 #[derive(Clone)]
-pub struct TestHost(Rc<RefCell<dyn AnyWorld>>);
+pub struct TestHost(Rc<RefCell<Box<dyn AnyWorld>>>);
 
 impl TestHost {
     /// Serves `handler`, as a server with these settings would on one thread.
     pub fn new(handler: impl Handler + 'static, settings: Settings) -> Self {
-        Self(Rc::new(RefCell::new(World::new(handler, settings))))
+        Self(Rc::new(RefCell::new(Box::new(World::new(handler, settings)))))
     }
 
     /// Connects to a path, with its query if any. On a refusal, the error has the
@@ -99,6 +99,16 @@ impl TestHost {
     /// Moves the clock, stopping at each timer on the way. Clients answer pings unless stalled.
     pub fn advance(&self, duration: Duration) {
         self.0.borrow_mut().advance(duration);
+    }
+
+    /// Passes every connection to a new server, as a restart with a handover would. One whose
+    /// state is not [saved](Handler::save) and restored is closed with 1012. The clock goes on, and
+    /// handles of the old server are stopped.
+    pub fn restart(&self, handler: impl Handler + 'static, settings: Settings) {
+        let mut successor = Box::new(World::new(handler, settings));
+        self.0.borrow_mut().hand_over(&mut *successor);
+        *self.0.borrow_mut() = successor;
+        self.run();
     }
 
     /// The server's handle. What it sends takes effect at the next call on the host or a client.

@@ -66,6 +66,13 @@ impl SharedEnd {
 #[derive(Default)]
 struct Memory(BTreeMap<usize, SharedEnd>);
 
+impl Memory {
+    fn attach(&mut self, slot: usize, end: &SharedEnd) -> io::Result<()> {
+        self.0.insert(slot, end.clone());
+        Ok(())
+    }
+}
+
 struct Bell(Sender<()>);
 
 impl Wake for Bell {
@@ -121,10 +128,16 @@ pub(super) trait AnyWorld {
     fn advance(&mut self, duration: Duration);
     /// Waits until the request on `end` is no longer deferred.
     fn await_decision(&mut self, end: &SharedEnd);
+    fn hand_over(&mut self, successor: &mut dyn AnyWorld);
+    /// Goes on from another world's time and ids.
+    fn succeed(&mut self, now: Time, id_mark: u32);
+    /// Says whether it has taken the connection.
+    fn restore(&mut self, saved: &[u8], end: &SharedEnd) -> bool;
 }
 
 pub(super) struct World<H: Handler> {
     worker: Worker<H, Memory>,
+    hub: Hub,
     handle: Handle,
     now: Time,
     wakes: Receiver<()>,
@@ -143,7 +156,7 @@ impl<H: Handler> World<H> {
         });
         let (hub, mut seats) = Hub::new(settings, [Arc::new(Bell(wake)).into()]);
         let worker = Worker::new(seats.remove(0), handler, Memory::default());
-        Self { worker, handle: hub.handle(), now: Time::ZERO, wakes, panics }
+        Self { worker, handle: hub.handle(), hub, now: Time::ZERO, wakes, panics }
     }
 
     /// Says whether anything happened.
@@ -189,10 +202,7 @@ impl<H: Handler> AnyWorld for World<H> {
         let (connection, output) = client.unzip();
         let end = End { connection, output: output.unwrap_or_default(), ..End::default() };
         let end = SharedEnd(Arc::new(Mutex::new(end)));
-        let added = self.worker.add(self.now, |memory, slot| {
-            memory.0.insert(slot, end.clone());
-            Ok(())
-        });
+        let added = self.worker.add(self.now, |memory, slot| memory.attach(slot, &end));
         end.lock().finished = added.is_err();
         end
     }
@@ -204,6 +214,30 @@ impl<H: Handler> AnyWorld for World<H> {
             self.now = self.worker.deadline().map_or(target, |deadline| deadline.min(target));
             self.settle();
         }
+    }
+
+    fn hand_over(&mut self, successor: &mut dyn AnyWorld) {
+        self.settle();
+        self.hub.seal().keep();
+        successor.succeed(self.now, self.hub.id_mark());
+        for (slot, end) in self.worker.network().0.clone() {
+            if self.worker.save(self.now, slot).is_ok_and(|saved| successor.restore(&saved, &end)) {
+                self.worker.network().0.remove(&slot);
+                self.worker.forget(slot);
+            }
+        }
+        self.worker.slots().into_iter().for_each(|slot| self.worker.dismiss(self.now, slot));
+        self.settle();
+    }
+
+    fn succeed(&mut self, now: Time, id_mark: u32) {
+        self.now = now;
+        self.hub.avoid_ids(id_mark);
+    }
+
+    fn restore(&mut self, saved: &[u8], end: &SharedEnd) -> bool {
+        end.lock().reported = false;
+        self.worker.restore(self.now, saved, |memory, slot| memory.attach(slot, end)).is_ok()
     }
 
     fn await_decision(&mut self, end: &SharedEnd) {

@@ -23,7 +23,7 @@ pub use prepared::Prepared;
 #[cfg(feature = "server")]
 pub(crate) use reader::Lent;
 pub use send::SendError;
-pub use suspend::{ResumeError, SuspendError};
+pub use suspend::SuspendError;
 
 use crate::engine::handshake::Agreement;
 use crate::{Config, Role, Time};

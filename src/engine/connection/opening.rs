@@ -181,6 +181,17 @@ impl Connection {
         Some(Closed::handshake(HandshakeError::Refused(response.status()), Some(response)))
     }
 
+    /// All that a server has received, while that is less than the head of a request. A new
+    /// connection that is given these parts stands where this one does.
+    #[cfg(feature = "server")]
+    pub(crate) fn unfinished_request(&self) -> Option<[&[u8]; 2]> {
+        let work = self.work.as_deref();
+        let opening = work.and_then(|work| work.opening.as_deref());
+        let head = opening.map_or(&[][..], |opening| opening.head.bytes());
+        (self.state == State::Opening && opening.is_none_or(|opening| opening.upload.is_none()))
+            .then(|| [head, work.map_or(&[], |work| work.held.rest())])
+    }
+
     fn head_only(&mut self) -> bool {
         self.work().opening.as_ref().is_some_and(|opening| opening.head_only)
     }

@@ -7,15 +7,14 @@ use super::{Connection, Input, State, Work};
 use crate::engine::buffer::Buffer;
 use crate::engine::frame::{MAX_CONTROL, MaskKey, Opcode};
 use crate::engine::handshake::Agreement;
+use crate::engine::record::ResumeError::{self, Damaged};
+use crate::engine::record::{Parser, Writer, ensure};
 use crate::{Config, Role, Time};
-use ResumeError::Damaged;
 use alloc::vec::Vec;
 use core::fmt;
-use sha1::{Digest, Sha1};
 
 const MAGIC: &[u8; 4] = b"KEEL";
 const VERSION: u8 = 1;
-const CHECKSUM: usize = 8;
 
 /// Why a connection cannot be suspended. It is unharmed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -27,20 +26,6 @@ pub enum SuspendError {
     Ended,
 }
 
-/// Why bytes cannot be resumed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum ResumeError {
-    /// They are cut short, changed, or not a suspended connection.
-    Damaged,
-    /// A later release wrote them, in this version of the format.
-    Version(u8),
-    /// The unfinished message is over the new settings' size limit.
-    OverLimit,
-    /// The connection needs the `deflate` feature, or is a client's and has no source of entropy.
-    Unsupported,
-}
-
 impl Connection {
     /// Saves all that [`resume`](Self::resume) needs to go on, in this process or another.
     ///
@@ -50,15 +35,9 @@ impl Connection {
         let idle = Work::default();
         let work = self.work.as_deref().unwrap_or(&idle);
         let reader = &work.reader;
-        if self.state > State::Closing {
-            return Err(SuspendError::Ended);
-        }
-        if self.state < State::Open || reader.message.as_ref().is_some_and(Partial::is_compressed) {
-            return Err(SuspendError::NotNow);
-        }
+        self.check_suspend()?;
 
-        let mut saved = Writer(MAGIC.to_vec());
-        saved.byte(VERSION);
+        let mut saved = Writer::new(MAGIC, VERSION);
         let (client, closing) = (self.role == Role::Client, self.state == State::Closing);
         saved.flags([client, closing, self.pinged, self.backlogged, self.streaming, work.eof]);
         saved.number(self.since.elapsed(now));
@@ -76,7 +55,7 @@ impl Connection {
         if let Some(frame) = frame {
             saved.flags([frame.fin]);
             saved.number(frame.missing);
-            saved.0.extend(frame.key.to_bytes());
+            saved.array(frame.key.to_bytes());
         }
         if let Some(outgoing) = outgoing {
             saved.flags([outgoing.opcode == Opcode::Text, outgoing.compressed]);
@@ -87,10 +66,20 @@ impl Connection {
         }
         saved.bytes(reader.stash.as_slice());
         saved.bytes(work.held.rest());
+        Ok(saved.finish())
+    }
 
-        let checksum = Sha1::digest(&saved.0);
-        saved.0.extend_from_slice(&checksum[..CHECKSUM]);
-        Ok(saved.0)
+    /// Whether [`suspend`](Self::suspend) would succeed, or the error that it would give.
+    #[inline]
+    pub(crate) fn check_suspend(&self) -> Result<(), SuspendError> {
+        let message = self.work.as_ref().and_then(|work| work.reader.message.as_ref());
+        if self.state > State::Closing {
+            Err(SuspendError::Ended)
+        } else if self.state < State::Open || message.is_some_and(Partial::is_compressed) {
+            Err(SuspendError::NotNow)
+        } else {
+            Ok(())
+        }
     }
 
     /// Restores what [`suspend`](Self::suspend) saved. Limits and timeouts come from `config`;
@@ -98,13 +87,13 @@ impl Connection {
     ///
     /// Call [`receive`](Self::receive) before waiting for input, as some may have been held.
     pub fn resume(saved: &[u8], config: &Config, now: Time) -> Result<Self, ResumeError> {
-        let mut saved = Parser::new(saved)?;
+        let mut saved = Parser::new(saved, MAGIC, VERSION)?;
         let [client, closing, pinged, backlogged, streaming, eof] = saved.flags()?;
         let since = Stamp::before(now, saved.number()?);
         let role = if client { Role::Client } else { Role::Server };
         let mut agreement = Agreement::new(role, config).or(Err(ResumeError::Unsupported))?;
-        if let name @ [_, ..] = saved.bytes()? {
-            let name = str::from_utf8(name).or(Err(Damaged))?;
+        let name = saved.text()?;
+        if !name.is_empty() {
             agreement = agreement.with_protocol(name).or(Err(Damaged))?;
         }
         let state = if closing { State::Closing } else { State::Open };
@@ -114,7 +103,7 @@ impl Connection {
         connection.restore_work(&mut saved)?;
         connection.work().eof = eof;
         connection.tidy();
-        saved.0.is_empty().then_some(connection).ok_or(Damaged)
+        saved.finish().map(|()| connection)
     }
 
     fn restore_work(&mut self, saved: &mut Parser<'_>) -> Result<(), ResumeError> {
@@ -204,67 +193,6 @@ impl Connection {
     }
 }
 
-fn ensure(condition: bool) -> Result<(), ResumeError> {
-    condition.then_some(()).ok_or(Damaged)
-}
-
-struct Writer(Vec<u8>);
-
-impl Writer {
-    fn byte(&mut self, byte: u8) {
-        self.0.push(byte);
-    }
-
-    fn flags<const N: usize>(&mut self, flags: [bool; N]) {
-        self.byte(flags.iter().rev().fold(0, |byte, &flag| byte << 1 | u8::from(flag)));
-    }
-
-    fn number(&mut self, number: u64) {
-        self.0.extend(number.to_be_bytes());
-    }
-
-    fn bytes(&mut self, bytes: &[u8]) {
-        self.number(bytes.len() as u64);
-        self.0.extend_from_slice(bytes);
-    }
-}
-
-struct Parser<'a>(&'a [u8]);
-
-impl<'a> Parser<'a> {
-    /// Checks the envelope, and starts behind the version.
-    fn new(saved: &'a [u8]) -> Result<Self, ResumeError> {
-        let (body, checksum) = saved.split_last_chunk::<CHECKSUM>().ok_or(Damaged)?;
-        ensure(Sha1::digest(body).starts_with(checksum))?;
-        match body.strip_prefix(MAGIC) {
-            Some([VERSION, rest @ ..]) => Ok(Self(rest)),
-            Some(&[version, ..]) => Err(ResumeError::Version(version)),
-            _ => Err(Damaged),
-        }
-    }
-
-    fn array<const N: usize>(&mut self) -> Result<[u8; N], ResumeError> {
-        let (&array, rest) = self.0.split_first_chunk().ok_or(Damaged)?;
-        self.0 = rest;
-        Ok(array)
-    }
-
-    fn flags<const N: usize>(&mut self) -> Result<[bool; N], ResumeError> {
-        let [byte] = self.array()?;
-        ensure(byte >> N == 0)?;
-        Ok(core::array::from_fn(|bit| byte >> bit & 1 != 0))
-    }
-
-    fn number(&mut self) -> Result<u64, ResumeError> {
-        self.array().map(u64::from_be_bytes)
-    }
-
-    fn bytes(&mut self) -> Result<&'a [u8], ResumeError> {
-        let len = usize::try_from(self.number()?).or(Err(Damaged))?;
-        self.0.split_off(..len).ok_or(Damaged)
-    }
-}
-
 impl fmt::Display for SuspendError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
@@ -275,16 +203,3 @@ impl fmt::Display for SuspendError {
 }
 
 impl core::error::Error for SuspendError {}
-
-impl fmt::Display for ResumeError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Damaged => "the saved connection is damaged",
-            Self::Version(version) => return write!(f, "unknown format version {version}"),
-            Self::OverLimit => "the saved message is over the size limit",
-            Self::Unsupported => "the saved connection needs compression or a source of entropy",
-        })
-    }
-}
-
-impl core::error::Error for ResumeError {}

@@ -29,8 +29,13 @@ impl HeadReader {
         self.read(input, config, parse_response)
     }
 
+    /// What has come of an unfinished head.
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
     pub fn buffered(&self) -> usize {
-        self.bytes.len()
+        self.bytes().len()
     }
 
     fn read<T>(&mut self, input: &[u8], config: &Config, parse: Parser<T>) -> Parsed<T> {

@@ -305,6 +305,20 @@ impl Outbox {
         self.lanes[slot].backlog.as_ref().map_or(0, |backlog| backlog.queue.weight())
     }
 
+    pub fn backlog_of(&self, slot: usize) -> Option<&Queue> {
+        self.lanes[slot].backlog.as_ref().map(|backlog| &backlog.queue)
+    }
+
+    /// Gives a new lane what another had left unsent, of which `replies` bytes were its own.
+    pub fn set_backlog(&mut self, slot: usize, unsent: &[u8], replies: usize) {
+        let lane = &mut self.lanes[slot];
+        if !unsent.is_empty() {
+            queue_of(lane, &self.account).push(&[], unsent);
+            lane.add(replies, true);
+            lane.add(unsent.len() - replies, false);
+        }
+    }
+
     #[inline]
     pub fn is_blocked(&self, slot: usize) -> bool {
         self.lanes[slot].backlog.is_some()

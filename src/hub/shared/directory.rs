@@ -22,9 +22,11 @@ impl Directory {
         self.clients.extend(client.map(|client| (client.id(), client)));
     }
 
-    pub fn close(&mut self, id: ConnectionId, code: CloseCode) {
+    pub fn close(&mut self, id: ConnectionId, code: Option<CloseCode>) {
         self.closed += 1;
-        *self.closes.entry(code).or_default() += 1;
+        if let Some(code) = code {
+            *self.closes.entry(code).or_default() += 1;
+        }
         self.clients.remove(&id);
     }
 

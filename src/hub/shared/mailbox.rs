@@ -10,10 +10,10 @@ use crate::hub::audience::Audience;
 use crate::hub::id::ConnectionId;
 use crate::hub::post_error::PostError;
 use std::cell::Cell;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 use std::task::Waker;
 
 /// A worker's credit is small, since all that it has posted lies ahead of its next letter.
@@ -68,9 +68,14 @@ pub struct Post {
     limit: usize,
     account: Arc<Account>,
     stopping: AtomicBool,
+    /// The answer to all but workers, while connections are being saved or after they have left.
+    refusal: RwLock<Option<PostError>>,
     /// No connection that was ever accepted takes a longer message.
     longest: AtomicUsize,
 }
+
+/// Held while a letter is posted.
+type Pass<'a> = RwLockReadGuard<'a, Option<PostError>>;
 
 thread_local! {
     /// The address of the post whose worker is taking its turn on this thread, and its number.
@@ -101,8 +106,8 @@ impl Post {
             (Mailbox { sender, credits, woken: AtomicBool::new(false), waker }, receiver)
         };
         let (mailboxes, receivers) = wakers.into_iter().map(mailbox).unzip();
-        let (stopping, longest) = Default::default();
-        (Self { mailboxes, limit, account, stopping, longest }, receivers)
+        let (stopping, refusal, longest) = Default::default();
+        (Self { mailboxes, limit, account, stopping, refusal, longest }, receivers)
     }
 
     pub fn workers(&self) -> usize {
@@ -151,6 +156,7 @@ impl Post {
 
     pub fn send(&self, from: Producer, id: ConnectionId, order: Order) -> Result<(), PostError> {
         if let Some(mailbox) = self.mailboxes.get(id.thread()) {
+            let _pass = self.pass(from)?;
             self.check(from, mailbox)?;
             let weight = order.weight();
             let letter = Letter::To(id, Box::new((order, Charge::new(&self.account, weight))));
@@ -170,6 +176,7 @@ impl Post {
     ) -> Result<(), PostError> {
         let numbered = self.mailboxes.iter().enumerate();
         let others = numbered.filter(|&(number, _)| Some(number) != except).map(|(_, it)| it);
+        let _pass = self.pass(from)?;
         others.clone().try_for_each(|mailbox| self.check(from, mailbox))?;
         let circular = Circular::new(audience, content, &self.account, self.workers());
         let credit = Some((from, circular.weight));
@@ -187,6 +194,20 @@ impl Post {
         if !self.stopping.swap(true, Relaxed) {
             (0..self.workers()).for_each(|worker| self.send_free(worker, Letter::Shutdown));
         }
+    }
+
+    /// When this returns, all that was accepted before is in the mailboxes.
+    pub fn refuse_with(&self, refusal: Option<PostError>) {
+        *self.refusal.write().unwrap_or_else(PoisonError::into_inner) = refusal;
+    }
+
+    fn pass(&self, from: Producer) -> Result<Option<Pass<'_>>, PostError> {
+        if let Producer::Worker(_) = from {
+            return Ok(None);
+        }
+        let pass = self.refusal.read().unwrap_or_else(PoisonError::into_inner);
+        let refusal = *pass;
+        refusal.map_or(Ok(Some(pass)), Err)
     }
 
     fn check(&self, from: Producer, mailbox: &Mailbox) -> Result<(), PostError> {

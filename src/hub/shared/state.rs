@@ -7,7 +7,7 @@ use crate::Prepared;
 use crate::hub::audience::Audience;
 use crate::hub::backplane::{Backplane, Inlet};
 use crate::hub::fault::{Failure, Fault, contain};
-use crate::hub::id::ConnectionId;
+use crate::hub::id::{ConnectionId, Generations};
 use crate::hub::settings::Settings;
 use std::fmt;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -28,6 +28,7 @@ pub struct Shared {
     pub origin: SystemTime,
     /// Transports that count against the connection limit.
     pub transports: AtomicUsize,
+    pub generations: Arc<Generations>,
     directory: Mutex<Directory>,
 }
 
@@ -46,10 +47,19 @@ impl Shared {
         if let Some(backplane) = &settings.backplane {
             backplane.start(Inlet(Arc::downgrade(&post)));
         }
-        let (lists_all, transports, directory) = Default::default();
+        let (lists_all, transports, generations, directory) = Default::default();
         let origin = SystemTime::now();
-        let shared =
-            Self { settings, post, ledger, totals, lists_all, origin, transports, directory };
+        let shared = Self {
+            settings,
+            post,
+            ledger,
+            totals,
+            lists_all,
+            origin,
+            transports,
+            generations,
+            directory,
+        };
         (Arc::new(shared), receivers)
     }
 

@@ -27,6 +27,10 @@ impl<H: Handler> Application<H> {
         self.states[slot] = Some(state);
     }
 
+    pub fn take(&mut self, slot: usize) -> Option<H::State> {
+        self.states.get_mut(slot)?.take()
+    }
+
     /// `None` unless the connection was accepted and has not ended.
     #[inline(always)]
     pub fn parts(&mut self, slot: usize) -> Option<(&mut H, &mut H::State)> {
@@ -69,7 +73,7 @@ impl<H: Handler> Application<H> {
     /// The last event of a connection.
     pub fn closed(&mut self, context: &mut Context, slot: usize, closed: &Closed) {
         contain(|| log::debug!("connection {}: {closed}", context.connections.table.id(slot)));
-        let Some(state) = self.states.get_mut(slot).and_then(Option::take) else {
+        let Some(state) = self.take(slot) else {
             context.connections.table[slot].attachments = None;
             return;
         };
@@ -77,7 +81,7 @@ impl<H: Handler> Application<H> {
             Err(failure) if !failure.is_harmless() => context.report(slot, failure),
             _ => {}
         }
-        context.withdraw(slot, closed.code());
+        context.withdraw(slot, Some(closed.code()));
     }
 }
 

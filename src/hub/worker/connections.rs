@@ -6,6 +6,7 @@
 
 use super::budget::{Budget, Holding, Verdict};
 use super::fuel::{self, Fuel};
+use super::intake::Intake;
 use super::schedule::{Hold, Schedule, State};
 use super::table::{Entry, Table};
 use super::timers::Timers;
@@ -13,7 +14,7 @@ use crate::hub::handle::Handle;
 use crate::hub::network::{Network, Readiness};
 use crate::hub::output::outbox::Outbox;
 use crate::hub::shared::mailbox::Post;
-use crate::{CloseCode, Config, Connection, Output, Time, Transport};
+use crate::{CloseCode, Config, Connection, Output, SuspendError, Time, Transport};
 use std::collections::VecDeque;
 use std::io::ErrorKind;
 use std::mem;
@@ -51,7 +52,7 @@ impl Connections {
         Self {
             worker,
             now: Time::ZERO,
-            table: Table::new(worker),
+            table: Table::new(worker, handle.0.generations.clone()),
             outbox: Outbox::new(network, ledger.clone(), worker),
             timers: Timers::default(),
             fuel: Fuel::default(),
@@ -66,12 +67,23 @@ impl Connections {
 
     /// Fills the table's vacancy, in which the host has put a transport.
     pub fn add(&mut self, slot: usize, config: &Config) {
+        self.insert(slot, Connection::server(config, self.now));
+        self.settle(slot);
+    }
+
+    /// The same for a saved connection. Its transport is left alone until its first visit.
+    pub fn add_restored(&mut self, slot: usize, connection: Connection, expecting: bool) {
+        self.insert(slot, connection);
+        self.table[slot].intake = Intake::restored(expecting);
+        self.make_ready(slot);
+    }
+
+    fn insert(&mut self, slot: usize, connection: Connection) {
         let shared = &self.handle.0;
         let take_seat = |count| (count < shared.settings.max_connections).then(|| count + 1);
         let seated = shared.transports.try_update(Relaxed, Relaxed, take_seat).is_ok();
-        self.table.insert(Entry::new(Connection::server(config, self.now), seated));
+        self.table.insert(Entry::new(connection, seated));
         self.outbox.add_lane(slot);
-        self.settle(slot);
     }
 
     pub fn remove(&mut self, slot: usize) {
@@ -195,10 +207,15 @@ impl Connections {
         }
     }
 
-    /// A connection that is closing is read regardless, for the peer's Close.
+    /// A connection that is closing is read despite its handler's pause, for the peer's Close.
     #[inline]
     pub fn is_paused(&self, slot: usize) -> bool {
-        self.table[slot].phase.paused && self.table[slot].connection.is_open()
+        let entry @ Entry { phase, connection, .. } = &self.table[slot];
+        let can_be_saved = || {
+            connection.check_suspend() != Err(SuspendError::Ended)
+                && !entry.is_between_saving_points()
+        };
+        (phase.paused && connection.is_open()) || (phase.halted && can_be_saved())
     }
 
     /// Why the connection's handler should not be called to send more, if it should not.

@@ -35,15 +35,20 @@ impl Context {
 
     /// Records that the handler has accepted the connection.
     pub fn enrol(&mut self, slot: usize, arrival: Arrival) {
-        let Connections { handle, table, now, .. } = &mut self.connections;
-        let (shared, entry) = (&handle.0, &mut table[slot]);
-        shared.post.allow(entry.connection.config().max_message());
+        let (shared, entry) = (&self.connections.handle.0, &self.connections.table[slot]);
         let Arrival { id, address, route, params, .. } = arrival;
         let client = (route.is_some() || shared.lists_all.load(Relaxed)).then(|| {
             let protocol = entry.connection.protocol().map(String::from);
-            let connected = shared.origin + now.duration_since(Time::ZERO);
+            let connected = shared.origin + self.connections.now.duration_since(Time::ZERO);
             Client::new(client::Entry { id, address, route, params, protocol, connected })
         });
+        self.list(slot, client);
+    }
+
+    /// Counts a connection as open, with its entry in the list of clients if it has one.
+    pub fn list(&mut self, slot: usize, client: Option<Client>) {
+        let (shared, entry) = (&self.connections.handle.0, &mut self.connections.table[slot]);
+        shared.post.allow(entry.connection.config().max_message());
         if let Some(client) = &client {
             entry.attach().set_client(client.clone());
         }
@@ -51,8 +56,9 @@ impl Context {
         self.fanout.rooms.open(slot);
     }
 
-    /// Undoes [`enrol`](Self::enrol), and all that the handler has attached since.
-    pub fn withdraw(&mut self, slot: usize, code: CloseCode) {
+    /// Undoes [`enrol`](Self::enrol), and all that the handler has attached since. One that has
+    /// moved elsewhere has no close code.
+    pub fn withdraw(&mut self, slot: usize, code: Option<CloseCode>) {
         self.leave_all(slot);
         self.fanout.rooms.close(slot);
         let Connections { handle, table, timers, .. } = &mut self.connections;

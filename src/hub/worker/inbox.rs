@@ -56,7 +56,13 @@ impl Inbox {
         self.shutdown != Shutdown::No
     }
 
-    pub fn read<H: Handler>(&mut self, application: &mut Application<H>, context: &mut Context) {
+    /// Says whether there were any letters.
+    pub fn read<H: Handler>(
+        &mut self,
+        application: &mut Application<H>,
+        context: &mut Context,
+    ) -> bool {
+        let mut any = self.has_letters_set_aside();
         for tray in &mut self.trays {
             tray.spent = 0;
             tray.in_bulk &= context.connections.has_bulk();
@@ -72,6 +78,7 @@ impl Inbox {
         }
         // This ends: a letter that is set aside keeps its credit, and the others are few.
         while let Ok(envelope) = self.receiver.try_recv() {
+            any = true;
             match (&envelope.letter, envelope.credit) {
                 (Letter::Shutdown, _) => self.shutdown = Shutdown::Asked,
                 (_, None) => Tray::default().open(envelope, application, context),
@@ -90,6 +97,7 @@ impl Inbox {
             self.shutdown = Shutdown::Begun;
             shut_down(context);
         }
+        any
     }
 }
 

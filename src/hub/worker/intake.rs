@@ -74,6 +74,11 @@ impl Intake {
     pub const NEW: Self =
         Self { source: Source::Drained, pace: Pace::Small, expecting: false, unfinished: false };
 
+    /// The engine may hold input, and the transport may still wait for what was expected of it.
+    pub fn restored(expecting: bool) -> Self {
+        Self { expecting, unfinished: true, ..Self::NEW }
+    }
+
     #[inline]
     pub fn note_readable(&mut self) {
         self.source = match self.source {

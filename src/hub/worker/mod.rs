@@ -6,7 +6,7 @@
 //!
 //! [`connections`] keeps each one's entry in the [`table`], with its [`intake`] and [`attachments`].
 //! After a task it writes, and brings the [`schedule`], the [`timers`] and the [`budget`] up to date.
-//! All work spends [`fuel`].
+//! All work spends [`fuel`]. By [`moving`], a connection is [`saved`] and restored.
 
 pub(super) mod admission;
 pub(super) mod alarms;
@@ -20,7 +20,9 @@ mod fanout;
 pub(super) mod fuel;
 pub(super) mod inbox;
 pub(super) mod intake;
+pub(super) mod moving;
 mod rooms;
+mod saved;
 mod schedule;
 pub(super) mod serve;
 mod table;

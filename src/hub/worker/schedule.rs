@@ -28,7 +28,7 @@ pub enum Hold {
     Output,
     /// It feeds another worker that is behind. The return of credit ends this.
     Mailbox,
-    /// Its handler has paused it, until it resumes it.
+    /// Its handler has paused it, or its host has halted it in order to save it.
     Paused,
 }
 

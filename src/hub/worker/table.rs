@@ -5,9 +5,11 @@ use super::budget::Holding;
 use super::intake::Intake;
 use super::schedule::State;
 use super::timers::Alarm;
-use crate::Connection;
 use crate::hub::id::ConnectionId;
+use crate::hub::id::Generations;
+use crate::{Connection, SuspendError};
 use std::ops::{Index, IndexMut};
+use std::sync::Arc;
 
 /// All that an idle connection costs the hub, besides its lane.
 pub struct Entry {
@@ -29,6 +31,8 @@ pub struct Phase {
     /// It counts against the connection limit. One that does not is answered with 503.
     pub seated: bool,
     pub paused: bool,
+    /// It is to be saved, and so is not read beyond a point at which it can be.
+    pub halted: bool,
     pub half_closed: bool,
 }
 
@@ -43,6 +47,12 @@ pub struct Sending {
 }
 
 impl Entry {
+    /// Whether it must be read further before it can be saved.
+    pub fn is_between_saving_points(&self) -> bool {
+        self.connection.check_suspend() == Err(SuspendError::NotNow)
+            && self.connection.unfinished_request().is_none()
+    }
+
     pub fn new(connection: Connection, seated: bool) -> Self {
         Self {
             connection,
@@ -51,7 +61,7 @@ impl Entry {
             holding: Holding::default(),
             state: State::Waiting,
             intake: Intake::NEW,
-            phase: Phase { seated, paused: false, half_closed: false },
+            phase: Phase { seated, paused: false, halted: false, half_closed: false },
             sending: Sending::default(),
             in_flight: 0,
         }
@@ -66,13 +76,21 @@ pub struct Table {
     worker: usize,
     entries: Vec<Option<Entry>>,
     generations: Vec<u32>,
+    range: Arc<Generations>,
     free: Vec<u32>,
     len: usize,
 }
 
 impl Table {
-    pub fn new(worker: usize) -> Self {
-        Self { worker, entries: Vec::new(), generations: Vec::new(), free: Vec::new(), len: 0 }
+    pub fn new(worker: usize, range: Arc<Generations>) -> Self {
+        Self {
+            worker,
+            range,
+            entries: Vec::new(),
+            generations: Vec::new(),
+            free: Vec::new(),
+            len: 0,
+        }
     }
 
     /// The slot that [`insert`](Self::insert) will fill, unless the table is full.
@@ -87,7 +105,7 @@ impl Table {
             self.entries[slot as usize] = Some(entry);
         } else {
             self.entries.push(Some(entry));
-            self.generations.push(0);
+            self.generations.push(self.range.first());
         }
     }
 
@@ -96,6 +114,7 @@ impl Table {
         // A slot that has run out of generations is retired, so that no id comes twice.
         if let Some(next) = self.generations[slot].checked_add(1) {
             self.generations[slot] = next;
+            self.range.note(next);
             self.free.push(slot as u32);
         }
         self.entries[slot].take().expect("a live slot")
@@ -117,6 +136,12 @@ impl Table {
     #[inline]
     pub fn id(&self, slot: usize) -> ConnectionId {
         ConnectionId::new(self.worker, slot, self.generations[slot])
+    }
+
+    /// The id that the connection in a vacant slot will have.
+    pub fn next_id(&self, slot: usize) -> ConnectionId {
+        let generation = self.generations.get(slot).copied().unwrap_or(self.range.first());
+        ConnectionId::new(self.worker, slot, generation)
     }
 
     #[inline]

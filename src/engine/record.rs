@@ -1,0 +1,122 @@
+//! The fields and the envelope of everything that is saved. `docs/suspend.md` defines them.
+
+use ResumeError::Damaged;
+use alloc::vec::Vec;
+use core::fmt;
+use sha1::{Digest, Sha1};
+
+const CHECKSUM: usize = 8;
+
+/// Why bytes cannot be resumed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ResumeError {
+    /// They are cut short, changed, or not a suspended connection.
+    Damaged,
+    /// A later release wrote them, in this version of the format.
+    Version(u8),
+    /// The unfinished message is over the new settings' size limit.
+    OverLimit,
+    /// The connection needs the `deflate` feature, or is a client's and has no source of entropy.
+    Unsupported,
+}
+
+pub(crate) fn ensure(condition: bool) -> Result<(), ResumeError> {
+    condition.then_some(()).ok_or(Damaged)
+}
+
+pub(crate) struct Writer(Vec<u8>);
+
+impl Writer {
+    pub fn new(magic: &[u8; 4], version: u8) -> Self {
+        let mut bytes = Vec::with_capacity(128);
+        bytes.extend(magic);
+        bytes.push(version);
+        Self(bytes)
+    }
+
+    pub fn byte(&mut self, byte: u8) {
+        self.0.push(byte);
+    }
+
+    pub fn array<const N: usize>(&mut self, array: [u8; N]) {
+        self.0.extend(array);
+    }
+
+    pub fn flags<const N: usize>(&mut self, flags: [bool; N]) {
+        self.byte(flags.iter().rev().fold(0, |byte, &flag| byte << 1 | u8::from(flag)));
+    }
+
+    pub fn number(&mut self, number: u64) {
+        self.array(number.to_be_bytes());
+    }
+
+    pub fn bytes(&mut self, bytes: &[u8]) {
+        self.number(bytes.len() as u64);
+        self.0.extend_from_slice(bytes);
+    }
+
+    pub fn finish(mut self) -> Vec<u8> {
+        let checksum = Sha1::digest(&self.0);
+        self.0.extend_from_slice(&checksum[..CHECKSUM]);
+        self.0
+    }
+}
+
+pub(crate) struct Parser<'a>(&'a [u8]);
+
+impl<'a> Parser<'a> {
+    /// Checks the envelope, and starts behind the version.
+    pub fn new(saved: &'a [u8], magic: &[u8; 4], version: u8) -> Result<Self, ResumeError> {
+        let (body, checksum) = saved.split_last_chunk::<CHECKSUM>().ok_or(Damaged)?;
+        ensure(Sha1::digest(body).starts_with(checksum))?;
+        match body.strip_prefix(magic) {
+            Some([found, rest @ ..]) if *found == version => Ok(Self(rest)),
+            Some(&[found, ..]) => Err(ResumeError::Version(found)),
+            _ => Err(Damaged),
+        }
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], ResumeError> {
+        let (&array, rest) = self.0.split_first_chunk().ok_or(Damaged)?;
+        self.0 = rest;
+        Ok(array)
+    }
+
+    pub fn flags<const N: usize>(&mut self) -> Result<[bool; N], ResumeError> {
+        let [byte] = self.array()?;
+        ensure(byte >> N == 0)?;
+        Ok(core::array::from_fn(|bit| byte >> bit & 1 != 0))
+    }
+
+    pub fn number(&mut self) -> Result<u64, ResumeError> {
+        self.array().map(u64::from_be_bytes)
+    }
+
+    pub fn bytes(&mut self) -> Result<&'a [u8], ResumeError> {
+        let len = usize::try_from(self.number()?).or(Err(Damaged))?;
+        self.0.split_off(..len).ok_or(Damaged)
+    }
+
+    pub fn text(&mut self) -> Result<&'a str, ResumeError> {
+        str::from_utf8(self.bytes()?).or(Err(Damaged))
+    }
+
+    /// Checks that nothing is left.
+    pub fn finish(self) -> Result<(), ResumeError> {
+        ensure(self.0.is_empty())
+    }
+}
+
+impl fmt::Display for ResumeError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Damaged => "the saved connection is damaged",
+            Self::Version(version) => return write!(f, "unknown format version {version}"),
+            Self::OverLimit => "the saved message is over the size limit",
+            Self::Unsupported => "the saved connection needs compression or a source of entropy",
+        })
+    }
+}
+
+impl core::error::Error for ResumeError {}

@@ -1,0 +1,124 @@
+//! Taking a connection out of a worker with all that belongs to it, and putting it into another.
+
+use super::application::Application;
+use super::attachments::Waiting;
+use super::context::Context;
+use super::saved::{Open, Saved};
+use crate::engine::record::ensure;
+use crate::hub::fault::{Contained, dispose, guarded};
+use crate::hub::handler::Handler;
+use crate::hub::output::queue::Queue;
+use crate::hub::returning::{RestoreError, Returning, SaveError};
+use crate::{Connection, Input, Role, SuspendError, Time};
+use std::io;
+use std::time::Duration;
+
+/// Changes nothing that the peer or the handler could notice.
+pub fn save<H: Handler>(
+    application: &mut Application<H>,
+    context: &mut Context,
+    slot: usize,
+) -> Result<Vec<u8>, SaveError> {
+    let connections = &mut context.connections;
+    connections.table.get(slot).ok_or(SaveError::Ended)?;
+    connections.outbox.serve(None);
+    connections.write(slot);
+    let (id, entry, now) = (connections.table.id(slot), &connections.table[slot], connections.now);
+    let expecting = entry.intake.is_expecting();
+    if let Some(parts) = entry.connection.unfinished_request() {
+        return Ok(Saved { id, expecting, open: None, engine: &parts.concat() }.encode());
+    }
+    let engine = entry.connection.suspend(now).map_err(|error| match error {
+        SuspendError::NotNow => SaveError::NotNow,
+        SuspendError::Ended => SaveError::Ended,
+    })?;
+    let (handler, state) = application.parts(slot).ok_or(SaveError::Ended)?;
+    let state = guarded(|| handler.save(state)).map_err(|it| connections.handle.0.report(id, it));
+    let state = state.ok().flatten().ok_or(SaveError::Declined)?;
+
+    let flatten = |queue: &Queue| queue.parts().collect::<Vec<_>>().concat();
+    let millis = |from: Time, to: Time| to.duration_since(from).as_millis() as u64;
+    let attachments = entry.attachments.as_deref();
+    let waiting = attachments.and_then(|it| it.waiting.as_deref());
+    let (unsent, frames) = (connections.outbox.backlog_of(slot), waiting.map(|it| &it.frames));
+    let (unsent, frames) = (unsent.map(flatten).unwrap_or_default(), frames.map(flatten));
+    let timers = attachments.into_iter().flat_map(|it| it.timers());
+    let open = Open {
+        state: &state,
+        paused: entry.phase.paused,
+        wants_drained: entry.sending.wants_drained,
+        client: attachments.and_then(|it| it.client().cloned()),
+        rooms: attachments.into_iter().flat_map(|it| it.rooms()).map(|room| &**room).collect(),
+        timers: timers.map(|(token, time)| (token, millis(now, time))).collect(),
+        unsent: &unsent,
+        replies: connections.outbox.replies_of(slot) as u64,
+        waiting: frames.as_deref(),
+        close: (waiting.and_then(|it| it.close.as_ref()))
+            .map(|(code, reason, since)| (*code, reason.as_str(), millis(*since, now))),
+    };
+    Ok(Saved { id, expecting, open: Some(open), engine: &engine }.encode())
+}
+
+/// Drops a connection without a word to its peer or its handler.
+pub fn forget<H: Handler>(application: &mut Application<H>, context: &mut Context, slot: usize) {
+    if let Some(state) = application.take(slot) {
+        if let Err(failure) = dispose(state) {
+            context.report(slot, failure);
+        }
+        context.withdraw(slot, None);
+    }
+    context.connections.remove(slot);
+}
+
+/// Fills the vacancy `slot`, and neither reads nor writes. Says whether the transport must be
+/// looked at even if it is not reported.
+pub fn restore<H: Handler>(
+    application: &mut Application<H>,
+    context: &mut Context,
+    (slot, bytes): (usize, &[u8]),
+    attach: impl FnOnce(&mut Context) -> io::Result<()>,
+) -> Result<bool, RestoreError> {
+    let (id, now) = (context.connections.table.next_id(slot), context.connections.now);
+    let saved = Saved::decode(bytes, id)?;
+    let config = application.config.clone();
+    let Some(open) = saved.open else {
+        let mut connection = Connection::server(&config, now);
+        connection.hold(Input::new(&mut saved.engine.to_vec()));
+        attach(context).map_err(RestoreError::Transport)?;
+        context.connections.add_restored(slot, connection, saved.expecting);
+        return Ok(saved.expecting);
+    };
+    let mut returning = Returning { id, former_id: saved.id, config, tag: None };
+    let state = guarded(|| application.handler.restore(&mut returning, open.state));
+    let state = Contained::new(state.map_err(|it| RestoreError::Handler(it.error.into_inner()))?);
+    let connection = Connection::resume(saved.engine, &returning.config, now)?;
+    ensure(connection.role() == Role::Server)?;
+    attach(context).map_err(RestoreError::Transport)?;
+
+    context.connections.add_restored(slot, connection, saved.expecting);
+    application.insert(slot, state.into_inner());
+    context.list(slot, open.client);
+    open.rooms.iter().for_each(|room| _ = context.join(slot, room));
+    for (token, left) in open.timers {
+        context.set_timer(slot, token, Some(now + Duration::from_millis(left)));
+    }
+    let connections = &mut context.connections;
+    let (entry, outbox) = (&mut connections.table[slot], &mut connections.outbox);
+    (entry.phase.paused, entry.sending.wants_drained) = (open.paused, open.wants_drained);
+    if let Some(tag) = returning.tag {
+        entry.attach().tag = Some(tag.into_inner());
+    }
+    outbox.set_backlog(slot, open.unsent, open.replies as usize);
+    if let Some(bytes) = open.waiting {
+        let mut frames = outbox.new_queue();
+        frames.push(&[], bytes);
+        let close = open.close.map(|(code, reason, waited)| {
+            let since = Time::from_millis(now.as_millis().saturating_sub(waited));
+            let deadline = since + entry.connection.config().close_timeout();
+            connections.timers.advance(&mut entry.alarm, slot, deadline);
+            (code, reason.into(), since)
+        });
+        entry.attach().waiting = Some(Box::new(Waiting { frames, close }));
+    }
+    Ok(saved.expecting || !open.unsent.is_empty())
+}

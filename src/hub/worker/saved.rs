@@ -1,0 +1,147 @@
+//! A connection of the hub as bytes. `docs/restart.md` defines the format.
+
+use crate::engine::record::{Parser, Writer, ensure};
+use crate::hub::client::{self, Client};
+use crate::hub::id::ConnectionId;
+use crate::{CloseCode, ResumeError};
+use std::time::{Duration, UNIX_EPOCH};
+
+const MAGIC: &[u8; 4] = b"KHUB";
+const VERSION: u8 = 1;
+
+pub struct Saved<'a> {
+    pub id: ConnectionId,
+    /// The transport was asked to wait for more than one byte.
+    pub expecting: bool,
+    /// `None` before the head of its request has come.
+    pub open: Option<Open<'a>>,
+    /// The engine's saved connection, or what has come of the request.
+    pub engine: &'a [u8],
+}
+
+pub struct Open<'a> {
+    pub state: &'a [u8],
+    pub paused: bool,
+    pub wants_drained: bool,
+    pub client: Option<Client>,
+    pub rooms: Vec<&'a str>,
+    /// Tokens, and the milliseconds until each is due.
+    pub timers: Vec<(u64, u64)>,
+    pub unsent: &'a [u8],
+    /// How much of that are its own replies.
+    pub replies: u64,
+    /// The frames that wait behind a message in chunks.
+    pub waiting: Option<&'a [u8]>,
+    /// A Close behind those, and for how many milliseconds it has waited.
+    pub close: Option<(CloseCode, &'a str, u64)>,
+}
+
+impl<'a> Saved<'a> {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut saved = Writer::new(MAGIC, VERSION);
+        saved.number(self.id.as_u64());
+        saved.flags([self.open.is_some(), self.expecting]);
+        saved.bytes(self.engine);
+        if let Some(open) = &self.open {
+            open.write(&mut saved);
+        }
+        saved.finish()
+    }
+
+    /// The entry in the list of clients, if there is one, gets the id `new`.
+    pub fn decode(bytes: &'a [u8], new: ConnectionId) -> Result<Self, ResumeError> {
+        let mut saved = Parser::new(bytes, MAGIC, VERSION)?;
+        let id = ConnectionId::from_u64(saved.number()?);
+        let ([is_open, expecting], engine) = (saved.flags()?, saved.bytes()?);
+        let open = is_open.then(|| Open::read(&mut saved, new)).transpose()?;
+        saved.finish().map(|()| Self { id, expecting, open, engine })
+    }
+}
+
+impl<'a> Open<'a> {
+    fn write(&self, saved: &mut Writer) {
+        let Self { client, waiting, close, .. } = self;
+        let parts = [client.is_some(), waiting.is_some(), close.is_some()];
+        saved.flags([self.paused, self.wants_drained, parts[0], parts[1], parts[2]]);
+        saved.bytes(self.state);
+        write_list(saved, &self.rooms, |saved, room| saved.bytes(room.as_bytes()));
+        write_list(saved, &self.timers, |saved, &(token, left)| {
+            saved.number(token);
+            saved.number(left);
+        });
+        saved.bytes(self.unsent);
+        saved.number(self.replies);
+        if let Some(client) = client {
+            write_client(saved, client);
+        }
+        if let Some(frames) = waiting {
+            saved.bytes(frames);
+        }
+        if let Some((code, reason, waited)) = close {
+            saved.array(code.as_u16().to_be_bytes());
+            saved.bytes(reason.as_bytes());
+            saved.number(*waited);
+        }
+    }
+
+    fn read(saved: &mut Parser<'a>, id: ConnectionId) -> Result<Self, ResumeError> {
+        let [paused, wants_drained, is_listed, has_waiting, has_close] = saved.flags()?;
+        let read_close = |saved: &mut Parser<'a>| {
+            let code = CloseCode::new(u16::from_be_bytes(saved.array()?));
+            ensure(has_waiting && code.is_sendable())?;
+            Ok((code, saved.text()?, saved.number()?))
+        };
+        let open = Self {
+            paused,
+            wants_drained,
+            state: saved.bytes()?,
+            rooms: read_list(saved, Parser::text)?,
+            timers: read_list(saved, |saved| Ok((saved.number()?, saved.number()?)))?,
+            unsent: saved.bytes()?,
+            replies: saved.number()?,
+            client: is_listed.then(|| read_client(saved, id)).transpose()?,
+            waiting: has_waiting.then(|| saved.bytes()).transpose()?,
+            close: has_close.then(|| read_close(saved)).transpose()?,
+        };
+        ensure(open.replies <= open.unsent.len() as u64).map(|()| open)
+    }
+}
+
+fn write_client(saved: &mut Writer, client: &Client) {
+    let connected = client.connected().duration_since(UNIX_EPOCH).unwrap_or_default();
+    saved.bytes(client.address().to_string().as_bytes());
+    saved.number(connected.as_millis() as u64);
+    for text in [client.route(), client.protocol()] {
+        write_list(saved, text.as_slice(), |saved, text| saved.bytes(text.as_bytes()));
+    }
+    write_list(saved, &client.params().collect::<Vec<_>>(), |saved, (name, value)| {
+        saved.bytes(name.as_bytes());
+        saved.bytes(value.as_bytes());
+    });
+}
+
+fn read_client(saved: &mut Parser<'_>, id: ConnectionId) -> Result<Client, ResumeError> {
+    let address = saved.text()?.parse().or(Err(ResumeError::Damaged))?;
+    let connected = UNIX_EPOCH.checked_add(Duration::from_millis(saved.number()?));
+    Ok(Client::new(client::Entry {
+        id,
+        address,
+        connected: connected.ok_or(ResumeError::Damaged)?,
+        route: read_list(saved, Parser::text)?.pop().map(Into::into),
+        protocol: read_list(saved, Parser::text)?.pop().map(Into::into),
+        params: read_list(saved, |saved| Ok((saved.text()?.into(), saved.text()?.into())))?,
+    }))
+}
+
+fn write_list<T>(saved: &mut Writer, items: &[T], write: impl Fn(&mut Writer, &T)) {
+    saved.number(items.len() as u64);
+    items.iter().for_each(|item| write(saved, item));
+}
+
+/// Each item takes bytes, so a false count fails before it costs anything.
+fn read_list<'a, T>(
+    saved: &mut Parser<'a>,
+    read: impl Fn(&mut Parser<'a>) -> Result<T, ResumeError>,
+) -> Result<Vec<T>, ResumeError> {
+    (0..saved.number()?).map(|_| read(saved)).collect()
+}
