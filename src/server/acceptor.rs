@@ -1,16 +1,16 @@
-//! The listening socket.
+//! Accepting connections, and dealing them out to the loops in turn.
 
+use super::listener::Listener;
 use super::sockets::Accepted;
+use super::stream::Stream;
 use crate::Time;
-use mio::net::TcpListener;
+use mio::event::Source;
 use mio::{Interest, Registry, Token};
-use socket2::{Domain, SockRef, Socket, Type};
+use socket2::SockRef;
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
-use std::sync::mpsc::Sender;
-use std::task::Waker;
 use std::time::Duration;
 
+/// All listeners share it, as there are few.
 pub(super) const LISTENER: Token = Token(usize::MAX - 1);
 
 /// The most connections accepted in one turn, so that those already open are not kept waiting.
@@ -20,89 +20,118 @@ const PAUSE: Duration = Duration::from_millis(50);
 /// A shortage is logged again only after this long without one.
 const QUIET: Duration = Duration::from_secs(60);
 
-/// Without `SO_REUSEPORT`, so that a second server on the port fails instead of sharing it.
-pub(super) fn listen(address: SocketAddr) -> io::Result<std::net::TcpListener> {
-    let attempt = || {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-        // On Windows this option would allow exactly that.
-        socket.set_reuse_address(!cfg!(windows))?;
-        socket.bind(&address.into())?;
-        socket.listen(i32::MAX)?;
-        Ok(socket.into())
-    };
-    attempt().map_err(|error: io::Error| {
-        io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
-    })
+enum Port {
+    Tcp(mio::net::TcpListener, NoDelay),
+    #[cfg(unix)]
+    Unix(mio::net::UnixListener),
+}
+
+/// Whether connections inherit `TCP_NODELAY` from the listener, which saves a call for each.
+#[derive(PartialEq, Eq)]
+enum NoDelay {
+    No,
+    /// Once those that were waiting before the option was set have been taken.
+    Soon,
+    Inherited,
+}
+
+impl Port {
+    fn new(listener: Listener) -> io::Result<Self> {
+        listener.0.set_nonblocking(true)?;
+        #[cfg(unix)]
+        if listener.local_addr().is_none() {
+            return Ok(Self::Unix(mio::net::UnixListener::from_std(listener.0.into())));
+        }
+        let inherits = cfg!(target_os = "linux") && listener.0.set_tcp_nodelay(true).is_ok();
+        let no_delay = if inherits { NoDelay::Soon } else { NoDelay::No };
+        Ok(Self::Tcp(mio::net::TcpListener::from_std(listener.0.into()), no_delay))
+    }
+
+    fn source(&mut self) -> &mut dyn Source {
+        match self {
+            Self::Tcp(listener, _) => listener,
+            #[cfg(unix)]
+            Self::Unix(listener) => listener,
+        }
+    }
+
+    fn accept(&mut self) -> io::Result<Accepted> {
+        match self {
+            Self::Tcp(listener, no_delay) => {
+                let (stream, address) = listener.accept().inspect_err(|error| {
+                    if *no_delay == NoDelay::Soon && error.kind() == ErrorKind::WouldBlock {
+                        *no_delay = NoDelay::Inherited;
+                    }
+                })?;
+                if *no_delay != NoDelay::Inherited {
+                    let _ = stream.set_nodelay(true);
+                }
+                Ok((Stream::Tcp(stream), address))
+            }
+            #[cfg(unix)]
+            Self::Unix(listener) => Ok((Stream::Unix(listener.accept()?.0), super::stream::LOCAL)),
+        }
+    }
 }
 
 pub(super) struct Acceptor {
-    listener: TcpListener,
-    /// The way to each loop but the first, which is the one that accepts.
-    others: Vec<(Sender<Accepted>, Waker)>,
+    ports: Vec<Port>,
+    loops: usize,
     next: usize,
-    /// Whether connections inherit `TCP_NODELAY`, which saves a call for each.
-    inherits: bool,
-    will_inherit: bool,
-    /// When to accept again without a report from the listener.
+    /// When to accept again without a report from a listener.
     pub due: Option<Time>,
     last_shortage: Option<Time>,
 }
 
 impl Acceptor {
-    pub fn new(
-        listener: std::net::TcpListener,
-        registry: &Registry,
-        others: Vec<(Sender<Accepted>, Waker)>,
-    ) -> io::Result<Self> {
-        listener.set_nonblocking(true)?;
-        let will_inherit =
-            cfg!(target_os = "linux") && SockRef::from(&listener).set_tcp_nodelay(true).is_ok();
-        let mut listener = TcpListener::from_std(listener);
-        registry.register(&mut listener, LISTENER, Interest::READABLE)?;
-        Ok(Self {
-            listener,
-            others,
-            next: 0,
-            inherits: false,
-            will_inherit,
-            due: None,
-            last_shortage: None,
+    pub fn new(listeners: Vec<Listener>, registry: &Registry, loops: usize) -> io::Result<Self> {
+        let mut ports = listeners.into_iter().map(Port::new).collect::<io::Result<Vec<_>>>()?;
+        for port in &mut ports {
+            registry.register(port.source(), LISTENER, Interest::READABLE)?;
+        }
+        Ok(Self { ports, loops, next: 0, due: None, last_shortage: None })
+    }
+
+    #[allow(dead_code)]
+    pub fn sockets(&self) -> impl Iterator<Item = SockRef<'_>> {
+        self.ports.iter().map(|port| match port {
+            Port::Tcp(listener, _) => listener.into(),
+            #[cfg(unix)]
+            Port::Unix(listener) => listener.into(),
         })
     }
 
-    /// Deals new connections out, and calls `keep` with those for the first loop.
-    pub fn accept(&mut self, now: Time, mut keep: impl FnMut(Accepted)) {
-        self.due = Some(now);
+    /// Calls `deal` with each new connection, and the number of the loop that it is for.
+    pub fn accept(&mut self, now: Time, mut deal: impl FnMut(usize, Accepted)) {
+        let dues = (0..self.ports.len()).filter_map(|port| self.accept_on(port, now, &mut deal));
+        self.due = dues.min();
+    }
+
+    /// Returns when to try again, unless the listener will report.
+    fn accept_on(
+        &mut self,
+        port: usize,
+        now: Time,
+        deal: &mut impl FnMut(usize, Accepted),
+    ) -> Option<Time> {
         for _ in 0..BATCH {
-            match self.listener.accept() {
+            match self.ports[port].accept() {
                 Ok(accepted) => {
-                    if !self.inherits {
-                        let _ = accepted.0.set_nodelay(true);
-                    }
-                    match self.next.checked_sub(1).map(|other| &self.others[other]) {
-                        Some((sender, waker)) => {
-                            let _ = sender.send(accepted);
-                            waker.wake_by_ref();
-                        }
-                        None => keep(accepted),
-                    }
-                    self.next = (self.next + 1) % (self.others.len() + 1);
+                    deal(self.next, accepted);
+                    self.next = (self.next + 1) % self.loops;
                 }
                 Err(error) => match error.kind() {
-                    ErrorKind::WouldBlock => {
-                        // Those that were waiting before the option was set have all been taken.
-                        self.inherits = self.will_inherit;
-                        return self.due = None;
-                    }
+                    ErrorKind::WouldBlock => return None,
                     ErrorKind::Interrupted | ErrorKind::ConnectionAborted => {}
                     _ => {
                         if self.last_shortage.replace(now).is_none_or(|last| last + QUIET < now) {
                             log::warn!("accepting is paused until there is room: {error}");
                         }
-                        return self.due = Some(now + PAUSE);
+                        return Some(now + PAUSE);
                     }
                 },
             }
         }
+        Some(now)
     }
 }

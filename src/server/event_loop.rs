@@ -9,7 +9,7 @@ use mio::event::Event;
 use mio::{Events, Poll, Token};
 use std::io;
 use std::sync::Arc;
-use std::sync::mpsc::Receiver;
+use std::sync::mpsc::{Receiver, Sender};
 use std::task::{Wake, Waker};
 use std::time::Duration;
 
@@ -25,6 +25,8 @@ pub(super) struct EventLoop {
     pub sockets: Sockets,
     /// Connections that the acceptor has dealt to this loop.
     pub dealt: Receiver<Accepted>,
+    /// The way to each loop, for the one that accepts.
+    pub loops: Vec<(Sender<Accepted>, Waker)>,
     pub acceptor: Option<Acceptor>,
 }
 
@@ -43,7 +45,7 @@ pub(super) fn waker(poll: &Poll) -> io::Result<Waker> {
 
 impl EventLoop {
     pub fn run(self, handler: impl Handler) -> io::Result<()> {
-        let Self { seat, clock, mut poll, sockets, dealt, mut acceptor } = self;
+        let Self { seat, clock, mut poll, sockets, dealt, loops, mut acceptor } = self;
         let mut worker = Worker::new(seat, handler, sockets);
         let mut events = Events::with_capacity(1024);
         let (mut now, mut trim_at) = (clock.now(), None::<Time>);
@@ -73,7 +75,13 @@ impl EventLoop {
                 }
             };
             if let (true, Some(acceptor)) = (accepts, &mut acceptor) {
-                acceptor.accept(now, &mut adopt);
+                acceptor.accept(now, |number, accepted| {
+                    if number == 0 {
+                        adopt(accepted);
+                    } else if loops[number].0.send(accepted).is_ok() {
+                        loops[number].1.wake_by_ref();
+                    }
+                });
             }
             if woken {
                 dealt.try_iter().for_each(adopt);

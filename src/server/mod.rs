@@ -26,7 +26,11 @@
 
 mod acceptor;
 mod event_loop;
+mod listener;
 mod sockets;
+mod stream;
+
+pub use listener::Listener;
 
 use crate::hub::host::Hub;
 use crate::hub::{Handle, Handler, Settings};
@@ -36,12 +40,13 @@ use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::sync::mpsc;
 use std::{fmt, io, thread};
 
-/// A listening socket and the loops that will serve it.
+/// Listening sockets and the loops that will serve them.
 ///
 /// The first loop accepts, and deals connections out in turn. Each loop then owns its own, and
 /// shares no lock with the others on the path of a message.
 pub struct Server {
     address: SocketAddr,
+    names: Vec<String>,
     loops: Vec<EventLoop>,
     guard: StopOnDrop,
 }
@@ -49,31 +54,40 @@ pub struct Server {
 impl Server {
     /// Listens on `address`. With port 0, the system picks [one](Self::local_addr).
     pub fn bind(address: impl ToSocketAddrs, settings: Settings) -> io::Result<Self> {
-        let mut outcome =
-            Err(io::Error::new(io::ErrorKind::InvalidInput, "no address to listen on"));
-        for address in address.to_socket_addrs()? {
-            outcome = outcome.or_else(|_| acceptor::listen(address));
-        }
-        Self::from_listener(outcome?, settings)
+        Self::from_listeners([Listener::bind(address)?], settings)
     }
 
     /// Serves a socket that is already listening, such as one inherited from a supervisor.
     pub fn from_listener(listener: TcpListener, settings: Settings) -> io::Result<Self> {
-        let address = listener.local_addr()?;
+        Self::from_listeners([listener.into()], settings)
+    }
+
+    /// Serves several sockets, whose clients share rooms and limits.
+    pub fn from_listeners(
+        listeners: impl IntoIterator<Item = Listener>,
+        settings: Settings,
+    ) -> io::Result<Self> {
+        let listeners: Vec<_> = listeners.into_iter().collect();
+        if listeners.is_empty() {
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, "no socket to listen on"));
+        }
+        let address = listeners.iter().find_map(Listener::local_addr).unwrap_or(stream::LOCAL);
+        let names = listeners.iter().map(Listener::to_string).collect();
         let polls =
             (0..settings.threads()).map(|_| mio::Poll::new()).collect::<io::Result<Vec<_>>>()?;
         let wakers = polls.iter().map(event_loop::waker).collect::<io::Result<Vec<_>>>()?;
         let (senders, receivers): (Vec<_>, Vec<_>) = polls.iter().map(|_| mpsc::channel()).unzip();
-        let others = senders.into_iter().zip(wakers.clone()).skip(1).collect();
-        let mut acceptor = Some(Acceptor::new(listener, polls[0].registry(), others)?);
+        let mut ways: Vec<_> = senders.into_iter().zip(wakers.clone()).collect();
+        let mut acceptor = Some(Acceptor::new(listeners, polls[0].registry(), polls.len())?);
 
         let (clock, (hub, seats)) = (crate::Clock::start(), Hub::new(settings, wakers));
         let loops = polls.into_iter().zip(seats).zip(receivers).map(|((poll, seat), dealt)| {
             let sockets = sockets::Sockets::new(poll.registry().try_clone()?);
-            Ok(EventLoop { seat, clock, poll, sockets, dealt, acceptor: acceptor.take() })
+            let (loops, acceptor) = (std::mem::take(&mut ways), acceptor.take());
+            Ok(EventLoop { seat, clock, poll, sockets, dealt, loops, acceptor })
         });
         let loops = loops.collect::<io::Result<_>>()?;
-        Ok(Self { address, loops, guard: StopOnDrop(hub) })
+        Ok(Self { address, names, loops, guard: StopOnDrop(hub) })
     }
 
     /// Serves `wss://`. [`tls::server_config`](crate::tls::server_config) makes the settings.
@@ -84,7 +98,12 @@ impl Server {
         self
     }
 
-    /// The address that it listens on.
+    /// All that it listens on, as each [`Listener`] displays itself.
+    pub fn listeners(&self) -> impl Iterator<Item = &str> {
+        self.names.iter().map(String::as_str)
+    }
+
+    /// The first TCP address that it listens on, or port 0 of 127.0.0.1 if there is none.
     pub fn local_addr(&self) -> SocketAddr {
         self.address
     }

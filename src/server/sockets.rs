@@ -1,9 +1,9 @@
-//! The hub's transports, as TCP sockets with or without TLS.
+//! The hub's transports, as sockets with or without TLS.
 
+use super::stream::Stream;
 use crate::hub::host::{Network, Received};
 #[cfg(feature = "tls")]
 use crate::tls::server::{Acceptor, Rest, ServerSession};
-use mio::net::TcpStream;
 use mio::{Interest, Registry, Token};
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
@@ -16,7 +16,7 @@ const SHORT_READ_DRAINS: bool = cfg!(any(target_os = "linux", target_os = "andro
 const BOTH: Interest = Interest::READABLE.add(Interest::WRITABLE);
 
 /// A new connection, and the address of its other end.
-pub(super) type Accepted = (TcpStream, SocketAddr);
+pub(super) type Accepted = (Stream, SocketAddr);
 
 pub(super) struct Sockets {
     registry: Registry,
@@ -31,7 +31,7 @@ pub(super) struct Sockets {
 }
 
 struct Socket {
-    stream: TcpStream,
+    stream: Stream,
     /// Most sockets never refuse a write, and so need no reports that they are writable.
     reports_writable: bool,
 }
@@ -55,7 +55,7 @@ impl Sockets {
         // A session writes on its own account, and does not say when that was refused.
         let reports_writable = cfg_select! { feature = "tls" => session.is_some(), _ => false };
         let interest = if reports_writable { BOTH } else { Interest::READABLE };
-        self.registry.register(&mut stream, Token(slot), interest)?;
+        self.registry.register(stream.source(), Token(slot), interest)?;
         put(&mut self.streams, slot, Socket { stream, reports_writable });
         self.addresses.insert(slot, address);
         #[cfg(feature = "tls")]
@@ -71,17 +71,21 @@ impl Sockets {
         let socket = self.streams[slot].as_mut().expect("a live slot");
         // Except on Linux, only a write that would block is sure to be followed by a report.
         if !std::mem::replace(&mut socket.reports_writable, true) || !SHORT_READ_DRAINS {
-            self.registry.reregister(&mut socket.stream, Token(slot), BOTH)?;
+            self.registry.reregister(socket.stream.source(), Token(slot), BOTH)?;
         }
         Ok(())
     }
 
-    fn stream(&self, slot: usize) -> &TcpStream {
+    fn stream(&self, slot: usize) -> &Stream {
         &self.streams[slot].as_ref().expect("a live slot").stream
     }
 
+    fn stream_mut(&mut self, slot: usize) -> &mut Stream {
+        &mut self.streams[slot].as_mut().expect("a live slot").stream
+    }
+
     #[cfg(feature = "tls")]
-    fn session(&mut self, slot: usize) -> Option<(&mut ServerSession, &mut TcpStream)> {
+    fn session(&mut self, slot: usize) -> Option<(&mut ServerSession, &mut Stream)> {
         Some((
             self.sessions.get_mut(slot)?.as_deref_mut()?,
             &mut self.streams[slot].as_mut()?.stream,
@@ -106,7 +110,7 @@ impl Network for Sockets {
                 (_, Rest::Eof) => Received::Eof,
             });
         }
-        match self.stream(slot).read(buffer) {
+        match self.stream_mut(slot).read(buffer) {
             Ok(0) => Ok(Received::Eof),
             Ok(len) if len < buffer.len() && SHORT_READ_DRAINS => Ok(Received::All(len)),
             Ok(len) => Ok(Received::Some(len)),
@@ -121,15 +125,9 @@ impl Network for Sockets {
         if let Some((session, stream)) = self.session(slot) {
             return session.write(stream, slices);
         }
-        let mut stream = self.stream(slot);
         let outcome = match slices {
-            [only] => stream.write(only),
-            #[cfg(target_os = "linux")]
-            _ => {
-                socket2::SockRef::from(stream).send_vectored_with_flags(slices, libc::MSG_NOSIGNAL)
-            }
-            #[cfg(not(target_os = "linux"))]
-            _ => stream.write_vectored(slices),
+            [only] => self.stream_mut(slot).write(only),
+            _ => self.stream_mut(slot).write_vectored(slices),
         };
         let left_some = match &outcome {
             Ok(taken) => *taken < slices.iter().map(|slice| slice.len()).sum(),
@@ -153,7 +151,7 @@ impl Network for Sockets {
         if let Some((session, stream)) = self.session(slot) {
             let _ = session.close(stream);
         }
-        let _ = self.stream(slot).shutdown(Shutdown::Write);
+        let _ = self.stream(slot).socket().shutdown(Shutdown::Write);
     }
 
     fn close(&mut self, slot: usize) {
@@ -166,7 +164,7 @@ impl Network for Sockets {
         // On Linux, closing deregisters. While a child process that is being started holds a copy
         // of the descriptor, false reports may come for the slot, and the hub allows for those.
         if let Some(mut socket) = self.streams[slot].take().filter(|_| !cfg!(target_os = "linux")) {
-            let _ = self.registry.deregister(&mut socket.stream);
+            let _ = self.registry.deregister(socket.stream.source());
         }
     }
 
@@ -184,12 +182,12 @@ impl Network for Sockets {
     fn expect(&mut self, slot: usize, bytes: usize) {
         #[cfg(feature = "tls")]
         let bytes = bytes.saturating_sub(self.session(slot).map_or(0, |it| it.0.buffered())).max(1);
-        linux::set_low_water(self.stream(slot), bytes);
+        linux::set_low_water(&*self.stream(slot).socket(), bytes);
     }
 
     #[cfg(target_os = "linux")]
     fn in_flight(&self, slot: usize) -> usize {
-        linux::unacknowledged(self.stream(slot))
+        linux::unacknowledged(&*self.stream(slot).socket())
     }
 }
 

@@ -6,6 +6,7 @@ mod commands;
 mod handle;
 mod json;
 mod limits;
+mod restart;
 #[path = "../support/running.rs"]
 mod running;
 mod scenarios;

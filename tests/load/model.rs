@@ -38,6 +38,7 @@ struct Person {
 
 struct Model {
     stage: Stage,
+    settings: Settings,
     script: Script,
     random: Rng,
     people: Vec<Person>,
@@ -50,12 +51,20 @@ impl Model {
     fn new(seed: u64, threads: usize) -> Self {
         let (script, mut random) = (Script::default(), Rng::with_seed(seed));
         let settings = Settings::new()
-            .with_threads(threads)
             .with_max_mailbox([50_000, 64 << 20][random.usize(..2)])
             .with_max_buffered([8 << 20, 1 << 30][random.usize(..2)])
             .with_observer(|fault| assert!(fault.is_panic(), "{fault}"));
-        let stage = Stage::new(script.clone(), settings);
-        Self { stage, script, random, people: Vec::new(), threads, serial: 0, delivered: 0 }
+        let stage = Stage::new(script.clone(), settings.clone().with_threads(threads));
+        Self {
+            stage,
+            settings,
+            script,
+            random,
+            people: Vec::new(),
+            threads,
+            serial: 0,
+            delivered: 0,
+        }
     }
 
     fn round(&mut self) {
@@ -81,6 +90,11 @@ impl Model {
             self.act();
             if self.random.u8(..3) == 0 {
                 self.turn();
+            }
+            if self.random.u8(..100) == 0 {
+                let settings =
+                    self.settings.clone().with_threads(self.random.usize(1..=self.threads));
+                self.stage.restart(self.script.clone(), settings);
             }
         }
         self.come_to_rest();

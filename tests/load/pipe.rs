@@ -64,6 +64,12 @@ impl Client {
         (ends.discards, ends.taken) = (true, 0);
     }
 
+    /// Reports it to a new worker, as registering a socket would.
+    pub fn announce(&self) {
+        let mut ends = self.ends();
+        ends.report = Readiness::READABLE | Readiness::HUNG_UP.when(ends.hung_up);
+    }
+
     pub fn hang_up(&self) {
         let mut ends = self.ends();
         (ends.hung_up, ends.report) = (true, ends.report | Readiness::HUNG_UP);
@@ -176,6 +182,13 @@ impl Pipes {
         reports.filter(|&(_, report)| report != Readiness::NONE).collect()
     }
 
+    pub fn attach(&mut self, slot: usize, client: &Client) -> io::Result<()> {
+        self.read_meter();
+        self.clients.insert(slot, client.clone());
+        self.mark = allocator::held();
+        Ok(())
+    }
+
     /// Adds what this thread has allocated since the mark to the meter.
     pub fn read_meter(&mut self) {
         let grown = allocator::held() - self.mark;
@@ -220,8 +233,10 @@ impl Network for Pipes {
 
     fn close(&mut self, slot: usize) {
         self.read_meter();
-        self.half_close(slot);
-        self.clients.remove(&slot).unwrap().ends().dropped = true;
+        if let Some(client) = self.clients.remove(&slot) {
+            let mut ends = client.ends();
+            (ends.finished, ends.dropped) = (true, true);
+        }
         self.mark = allocator::held();
     }
 

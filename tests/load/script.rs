@@ -1,6 +1,8 @@
 //! A handler that does what the first byte of a message says, with the second as its argument.
 
-use keelws::hub::{Admission, Arrival, Audience, ConnectionId, Error, Handler, Peer, Result};
+use keelws::hub::{
+    Admission, Arrival, Audience, ConnectionId, Error, Handler, Peer, Result, Returning,
+};
 use keelws::{CloseCode, Closed, Message};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -109,6 +111,16 @@ impl Handler for Script {
             _ => return Err("unknown command".into()),
         }
         Ok(())
+    }
+
+    fn save(&mut self, number: &usize) -> Result<Option<Vec<u8>>> {
+        Ok(Some(number.to_le_bytes().into()))
+    }
+
+    fn restore(&mut self, returning: &mut Returning, saved: &[u8]) -> Result<usize> {
+        let number = usize::from_le_bytes(saved.try_into()?);
+        self.log.ids.lock().unwrap()[number] = returning.id();
+        Ok(number)
     }
 
     fn timer(&mut self, peer: &mut Peer, _: &mut usize, _: u64) -> Result {

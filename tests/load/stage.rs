@@ -22,6 +22,9 @@ pub struct Stage<H: Handler> {
     threads: Vec<(Sender<Time>, Receiver<()>)>,
     bell: Arc<Bell>,
     clients: Vec<Client>,
+    hub: Hub,
+    /// It finishes with the connections that had ended before a restart.
+    predecessor: Option<Box<Self>>,
 }
 
 #[derive(Default)]
@@ -65,7 +68,17 @@ impl<H: Handler<State: Send> + Clone + Send + 'static> Stage<H> {
         };
         let threads = workers[1..].iter().map(spawn).collect();
         let (handle, clients) = (hub.handle(), Vec::new());
-        Self { handle, now: Time::ZERO, meter, workers, threads, bell, clients }
+        Self {
+            handle,
+            now: Time::ZERO,
+            meter,
+            workers,
+            threads,
+            bell,
+            clients,
+            hub,
+            predecessor: None,
+        }
     }
 
     /// Opens connections to `/`, dealt to the workers in turn.
@@ -74,19 +87,37 @@ impl<H: Handler<State: Send> + Clone + Send + 'static> Stage<H> {
         for client in &clients {
             let mut worker = self.workers[self.clients.len() % self.workers.len()].lock().unwrap();
             worker.network().mark = allocator::held();
-            let attach = |pipes: &mut Pipes, slot| {
-                pipes.read_meter();
-                pipes.clients.insert(slot, client.clone());
-                pipes.mark = allocator::held();
-                Ok(())
-            };
-            worker.add(self.now, attach).unwrap();
+            worker.add(self.now, |pipes, slot| pipes.attach(slot, client)).unwrap();
             worker.network().read_meter();
             client.send_raw(wire::REQUEST.as_bytes());
             self.clients.push(client.clone());
         }
         self.settle();
         clients
+    }
+
+    /// Moves every connection to a new hub, in whatever state it is.
+    pub fn restart(&mut self, handler: H, settings: Settings) {
+        let mut old = std::mem::replace(self, Self::new(handler, settings));
+        (self.now, self.clients) = (old.now, std::mem::take(&mut old.clients));
+        old.hub.seal().keep();
+        let drain = |worker: &&Shared<H>| worker.lock().unwrap().drain_mail(old.now);
+        while old.workers.iter().filter(drain).count() > 0 {}
+        self.hub.avoid_ids(old.hub.id_mark());
+        let mut successors = self.workers.iter().cycle();
+        for mut worker in old.workers.iter().map(|worker| worker.lock().unwrap()) {
+            for slot in worker.slots() {
+                let Ok(saved) = worker.save(self.now, slot) else { continue };
+                let client = worker.network().clients.remove(&slot).unwrap();
+                worker.forget(slot);
+                client.announce();
+                let mut next = successors.next().unwrap().lock().unwrap();
+                next.network().mark = allocator::held();
+                next.restore(self.now, &saved, |pipes, slot| pipes.attach(slot, &client)).unwrap();
+                next.network().read_meter();
+            }
+        }
+        self.predecessor = Some(Box::new(old));
     }
 
     /// Uses the handle, and counts what that allocates as the hub's.
@@ -103,7 +134,9 @@ impl<H: Handler<State: Send> + Clone + Send + 'static> Stage<H> {
         self.threads.iter().for_each(|(begin, _)| begin.send(self.now).unwrap());
         take_turn(&self.workers[0], self.now);
         self.threads.iter().for_each(|(_, ended)| ended.recv().unwrap());
-        let news = self.clients.iter().filter(|it| it.step() && it.is_attached()).count();
+        let earlier = self.predecessor.as_mut().is_some_and(|old| old.turn());
+        let news = usize::from(earlier)
+            + self.clients.iter().filter(|it| it.step() && it.is_attached()).count();
         news > 0 || self.bell.0.load(Relaxed) || self.deadline().is_some_and(|it| it <= self.now)
     }
 

@@ -1,0 +1,71 @@
+//! A connected socket of either family.
+
+use mio::event::Source;
+use mio::net::TcpStream;
+use socket2::SockRef;
+use std::io::{self, IoSlice, Read, Write};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+
+/// The address of every peer on a Unix socket.
+pub(super) const LOCAL: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 0));
+
+pub(super) enum Stream {
+    Tcp(TcpStream),
+    #[cfg(unix)]
+    Unix(mio::net::UnixStream),
+}
+
+macro_rules! either {
+    ($stream:expr, $inner:ident => $action:expr) => {
+        match $stream {
+            Stream::Tcp($inner) => $action,
+            #[cfg(unix)]
+            Stream::Unix($inner) => $action,
+        }
+    };
+}
+
+impl Stream {
+    #[inline]
+    pub fn socket(&self) -> SockRef<'_> {
+        either!(self, it => it.into())
+    }
+
+    pub fn source(&mut self) -> &mut dyn Source {
+        either!(self, it => it)
+    }
+
+    pub fn peer_addr(&self) -> io::Result<SocketAddr> {
+        Ok(self.socket().peer_addr()?.as_socket().unwrap_or(LOCAL))
+    }
+}
+
+impl Read for Stream {
+    #[inline]
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        either!(self, it => it.read(buffer))
+    }
+}
+
+/// On Linux no write raises SIGPIPE. Elsewhere, mio sets an option on the socket where there is one.
+impl Write for Stream {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        cfg_select! {
+            target_os = "linux" => self.socket().send_with_flags(bytes, libc::MSG_NOSIGNAL),
+            _ => either!(self, it => it.write(bytes)),
+        }
+    }
+
+    #[inline]
+    fn write_vectored(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        cfg_select! {
+            target_os = "linux" => self.socket().send_vectored_with_flags(slices, libc::MSG_NOSIGNAL),
+            _ => either!(self, it => it.write_vectored(slices)),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,123 @@
+//! Connections that pass from one hub to another.
+
+use crate::commands::{Commands, code, received};
+use crate::wire::{masked, noise};
+use keelws::hub::{
+    Admission, Arrival, Audience, Handler, Peer, PostError, Result, Returning, Settings,
+};
+use keelws::testing::TestHost;
+use keelws::{CloseCode, Closed, Compression, Config, Message};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+/// Numbers each connection's messages, and otherwise is [`Commands`].
+#[derive(Clone, Default)]
+pub struct Counting {
+    opens_and_closes: Arc<AtomicUsize>,
+}
+
+impl Handler for Counting {
+    type State = u8;
+
+    fn admit(&mut self, _: &mut Arrival) -> Result<Admission<u8>> {
+        Ok(Admission::Accept(0))
+    }
+
+    fn open(&mut self, _: &mut Peer, _: &mut u8) -> Result {
+        self.opens_and_closes.fetch_add(1, Relaxed);
+        Ok(())
+    }
+
+    fn message(&mut self, peer: &mut Peer, count: &mut u8, message: Message) -> Result {
+        *count += 1;
+        match message.as_text() {
+            Some("count") => Ok(peer.send(count.to_string())?),
+            Some("begin") => Ok(peer.send_chunk("one ", false)?),
+            Some("end") => Ok(peer.send_chunk("message", true)?),
+            _ => Commands.message(peer, &mut (), message),
+        }
+    }
+
+    fn timer(&mut self, peer: &mut Peer, _: &mut u8, token: u64) -> Result {
+        Commands.timer(peer, &mut (), token)
+    }
+
+    fn closed(&mut self, _: &mut Peer, _: u8, _: &Closed) -> Result {
+        self.opens_and_closes.fetch_add(1, Relaxed);
+        Ok(())
+    }
+
+    fn save(&mut self, count: &u8) -> Result<Option<Vec<u8>>> {
+        Ok(Some(vec![*count]))
+    }
+
+    fn restore(&mut self, returning: &mut Returning, saved: &[u8]) -> Result<u8> {
+        returning.set_tag(String::from("back"));
+        Ok(*saved.first().ok_or("no count")?)
+    }
+}
+
+#[test]
+fn state_rooms_timers_and_the_list_of_clients_cross_without_open_or_closed() {
+    let handler = Counting::default();
+    let host = TestHost::new(handler.clone(), Settings::new());
+    let (mut ann, mut bob) = (host.connect("/").unwrap(), host.connect("/").unwrap());
+    ["join r", "timer 7 5000"].into_iter().for_each(|it| ann.send(it));
+    host.advance(Duration::from_secs(3));
+    let (old, before) = (host.handle(), host.handle().clients());
+    host.restart(handler.clone(), Settings::new());
+
+    let after = host.handle().clients();
+    assert!(before.iter().zip(&after).all(|(a, b)| a.address() == b.address() && a.id() != b.id()));
+    host.handle().send(before[0].id(), "stale").unwrap();
+    assert_eq!(old.send(before[0].id(), ""), Err(PostError::Stopped));
+    ["say r hello", "only back tagged"].into_iter().for_each(|it| bob.send(it));
+    host.advance(Duration::from_millis(1999));
+    ann.send("count");
+    host.advance(Duration::from_millis(1));
+    assert_eq!(received(&mut ann), ["true", "hello", "tagged", "3", "timer 7"]);
+    assert_eq!((handler.opens_and_closes.load(Relaxed), after.len()), (2, 2));
+}
+
+#[test]
+fn half_a_frame_a_backlog_and_what_waits_behind_chunks_cross() {
+    let host = TestHost::new(Counting::default(), Settings::new());
+    let mut client = host.connect("/").unwrap();
+    client.set_stalled(true);
+    ["flood 200", "begin"].into_iter().for_each(|it| client.send(it));
+    host.handle().broadcast(Audience::everyone(), "news").unwrap();
+    host.handle().close_all(CloseCode::new(4000), "").unwrap();
+    let end = masked(0x81, b"end");
+    client.send_raw(&end[..7]);
+    host.restart(Counting::default(), Settings::new());
+    client.send_raw(&end[7..]);
+    client.set_stalled(false);
+    assert_eq!(received(&mut client), [vec!["1000"; 200], vec!["one message", "news"]].concat());
+    assert_eq!(code(&mut client), Some(4000));
+}
+
+#[test]
+fn a_compressed_connection_keeps_its_history() {
+    let config = Config::new().with_compression(Some(Compression::new()));
+    let settings = Settings::new().with_config(config.clone());
+    let host = TestHost::new(Counting::default(), settings.clone());
+    let mut client = host.connect_with(&TestHost::request("/"), &config).unwrap();
+    let payload = noise(1000).repeat(3);
+    for _ in 0..3 {
+        client.send(&payload[..]);
+        assert!(client.recv().unwrap().as_bytes() == payload);
+        host.restart(Counting::default(), settings.clone());
+    }
+}
+
+#[test]
+fn a_connection_that_either_handler_cannot_carry_gets_1012() {
+    let host = TestHost::new(Commands, Settings::new());
+    let mut unsaved = host.connect("/").unwrap();
+    host.restart(Counting::default(), Settings::new());
+    let mut unrestored = host.connect("/").unwrap();
+    host.restart(Commands, Settings::new());
+    assert_eq!([code(&mut unsaved), code(&mut unrestored)], [Some(1012); 2]);
+    assert_eq!(host.handle().count(), 0);
+}
