@@ -25,17 +25,69 @@ fn json(seed: usize, len: usize) -> String {
 
 fn open(role: Role, takeover: bool) -> Connection {
     let compression = Compression::new().with_level(LEVEL).with_context_takeover(takeover);
-    let agreement =
-        Agreement::new(role, &Config::new().with_compression(Some(compression))).unwrap();
     let resets =
         if takeover { "" } else { "; server_no_context_takeover; client_no_context_takeover" };
-    Connection::open(
-        agreement.with_extensions(&format!("permessage-deflate{resets}")).unwrap(),
-        Time::ZERO,
-    )
+    agree(role, compression, resets)
+}
+
+fn agree(role: Role, compression: Compression, parameters: &str) -> Connection {
+    let agreement =
+        Agreement::new(role, &Config::new().with_compression(Some(compression))).unwrap();
+    let agreement = agreement.with_extensions(&format!("permessage-deflate{parameters}"));
+    Connection::open(agreement.unwrap(), Time::ZERO)
 }
 
 pub fn run(bench: &mut Bench) {
+    at_one_level(bench);
+    own_encoder(bench);
+    taking_turns(bench);
+}
+
+/// The encoder that serves by default, against zlib at `LEVEL`.
+fn own_encoder(bench: &mut Bench) {
+    for len in [300, 2000, 64 << 10] {
+        let messages: Vec<_> = (0..MESSAGES).map(|seed| json(seed, len)).collect();
+        let sender = |compression| {
+            let (mut server, mut output) = (agree(Role::Server, compression, ""), Vec::new());
+            let messages = &messages;
+            move || {
+                output.clear();
+                messages.iter().for_each(|message| server.send(message, &mut output).unwrap());
+                output.len() as f64
+            }
+        };
+        let mut own = sender(Compression::new());
+        let mut zlib = sender(Compression::new().with_level(LEVEL));
+        let group = format!("deflate/default/{len}");
+        println!("{group}: {:.3} times the bytes of level {LEVEL}", own() / zlib());
+        let (own, zlib) = (&mut || _ = own(), &mut || _ = zlib());
+        bench.group(&group, MESSAGES, &mut [("keelws", own), ("level 3", zlib)]);
+    }
+}
+
+/// What it costs to load a full history into the thread's inflater for every message.
+fn taking_turns(bench: &mut Bench) {
+    let (mut client, mut frame) = (agree(Role::Client, Compression::new(), ""), Vec::new());
+    client.send(json(0, 2000), &mut frame).unwrap();
+    let receiver = |connections: usize| {
+        let mut servers: Vec<_> =
+            (0..connections).map(|_| agree(Role::Server, Compression::new(), "")).collect();
+        let (frame, mut buffer) = (&frame, frame.clone());
+        move || {
+            for turn in 0..MESSAGES {
+                buffer.copy_from_slice(frame);
+                let (server, input) =
+                    (&mut servers[turn % connections], &mut Input::new(&mut buffer));
+                let event = server.receive(input, &mut Vec::new(), Time::ZERO);
+                assert!(matches!(event, Some(Event::Message(_))));
+            }
+        }
+    };
+    let (many, one) = (&mut receiver(MESSAGES), &mut receiver(1));
+    bench.group("inflate/turns/2000", MESSAGES, &mut [("keelws", many), ("one connection", one)]);
+}
+
+fn at_one_level(bench: &mut Bench) {
     for (len, takeover) in [(1 << 10, false), (1 << 10, true), (64 << 10, false), (64 << 10, true)]
     {
         let mode = if takeover { "takeover" } else { "shared" };

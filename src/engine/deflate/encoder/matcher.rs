@@ -8,6 +8,8 @@ use std::vec::Vec;
 
 const MOST_HASH_BITS: u32 = 14;
 const BUCKETS: usize = 1 << MOST_HASH_BITS;
+/// So that positions fit in 32 bits.
+pub(super) const LONGEST_TEXT: usize = 1 << 30;
 /// Further than any window reaches.
 const GAP: u32 = 1 << 16;
 /// With each run of this many bytes that has no repeat, the search takes longer steps.
@@ -37,7 +39,7 @@ impl Default for Matcher {
 }
 
 impl Matcher {
-    /// Starts on a text of `len` bytes, at most a gibibyte.
+    /// Starts on a text of `len` bytes, at most [`LONGEST_TEXT`].
     pub fn begin(&mut self, len: usize, window_bits: u8) {
         if self.end.checked_add(GAP + len as u32).is_none() {
             self.table.fill([0; 2]);
@@ -50,7 +52,10 @@ impl Matcher {
     }
 
     /// Spells a block: the at most 65,535 bytes from `start` on. What precedes has been searched.
+    #[inline(never)]
     pub fn tokenize(&mut self, text: &[u8], start: usize) -> &[Token] {
+        // Knowing this, the compiler need not check each sum of offsets for overflow.
+        assert!(start <= text.len() && text.len() <= LONGEST_TEXT);
         let Self { base, window, hash_mask, .. } = *self;
         if self.tokens.len() <= text.len() - start {
             self.tokens = vec![Token::default(); (text.len() - start + 1).next_power_of_two()];
@@ -77,18 +82,24 @@ impl Matcher {
                 }
                 continue;
             }
+            let (mut len, mut distance) = (repeat_len(text, at, near), near);
+            // The other candidate can be longer only if it agrees where this one stops.
             let far = select_unpredictable(far <= window, far, near);
-            let [first, second] =
-                [(repeat_len(text, at, near), near), (repeat_len(text, at, far), far)];
-            let (len, distance) = select_unpredictable(second.0 > first.0, second, first);
+            if let Some(stop) = bytes_at::<4>(text, at + len - 3)
+                && bytes_at(text, at + len - 3 - far) == Some(stop)
+            {
+                let other = repeat_len(text, at, far);
+                (len, distance) = select_unpredictable(other > len, (other, far), (len, near));
+            }
             let end = at + len;
             // Entering every place inside the repeat would take half as long again, to save 2%.
-            if end + 4 <= text.len() {
-                for inside in [at + 1, end - 2, end - 1] {
-                    if let Some(word) = bytes_at(text, inside) {
-                        insert(u32::from_le_bytes(word), inside);
-                    }
-                }
+            if let Some(rest) = text.get(at + 1..end + 3)
+                && let (Some(&second), Some(&last)) = (rest.first_chunk(), rest.last_chunk::<5>())
+            {
+                let ([before_last @ .., _], [_, last @ ..]) = (last, last);
+                insert(u32::from_le_bytes(second), at + 1);
+                insert(u32::from_le_bytes(before_last), end - 2);
+                insert(u32::from_le_bytes(last), end - 1);
             }
             // The repeat may have begun among the literals before it.
             while at > unmatched.max(distance)

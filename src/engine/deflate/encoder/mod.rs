@@ -15,12 +15,10 @@ mod matcher;
 
 use crate::engine::buffer::Buffer;
 use bits::Carry;
-use matcher::Matcher;
+use matcher::{LONGEST_TEXT, Matcher};
 
 /// The most that one stored block holds, and so the most that one set of codes serves.
 const LONGEST_BLOCK: usize = u16::MAX as usize;
-/// A longer piece is matched in parts, so that positions fit in 32 bits.
-const LONGEST_PART: usize = 1 << 30;
 
 /// Its output depends on nothing that it has encoded before.
 #[derive(Default)]
@@ -32,7 +30,7 @@ impl Encoder {
     /// Blocks that hold `piece`, and then an empty stored one that ends on a byte boundary.
     pub fn encode(&mut self, piece: &[u8], window_bits: u8) -> Buffer {
         let (mut out, mut carry) = (Buffer::default(), Carry::default());
-        for part in piece.chunks(LONGEST_PART) {
+        for part in piece.chunks(LONGEST_TEXT) {
             self.matcher.begin(part.len(), window_bits);
             // Blocks of one size, so that the last is not too short for its codes.
             let size = part.len().div_ceil(part.len().div_ceil(LONGEST_BLOCK));
