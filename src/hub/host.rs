@@ -5,7 +5,8 @@
 //!
 //! 1. Wait until a transport is ready, the worker's [deadline](Worker::deadline) has come, or the
 //!    waker that it gave to the hub is woken.
-//! 2. [Add](Worker::add) new transports.
+//! 2. [Add](Worker::add) new transports, or [hand in](Worker::hand_in) requests that its own HTTP
+//!    stack has read.
 //! 3. Run a [turn](Worker::turn), with the time and what is ready.
 //!
 //! The mio [server](crate::server) and the [test host](crate::testing) use nothing else.
@@ -16,12 +17,14 @@ pub use super::network::{Network, Readiness, Received};
 pub use super::returning::{RestoreError, SaveError};
 pub use moving::Seal;
 
+use super::fault::Contained;
 use super::handle::Handle;
 use super::handler::Handler;
 use super::id::ConnectionId;
 use super::settings::Settings;
 use super::shared::mailbox::{Envelope, Producer};
 use super::shared::state::Shared;
+use super::worker::admission::Gate;
 use super::worker::application::Application;
 use super::worker::connections::Connections;
 use super::worker::context::Context;
@@ -30,6 +33,7 @@ use super::worker::intake::ReadBuffer;
 use super::worker::serve::Visit;
 use super::worker::{alarms, fuel};
 use crate::Time;
+use crate::handshake::Request;
 use std::any::Any;
 use std::marker::PhantomData;
 use std::sync::atomic::Ordering::Relaxed;
@@ -124,6 +128,33 @@ impl<H: Handler, N: Network> Worker<H, N> {
         attach(self.network(), slot)?;
         self.context.connections.now = now;
         self.context.connections.add(slot, &self.application.config);
+        Ok(slot)
+    }
+
+    /// Like [`add`](Self::add), for an upgrade request that the host's own HTTP stack has read.
+    /// Admission finds `value` with [`Arrival::get`](super::Arrival::get).
+    ///
+    /// The decision goes to [`Network::answer`], during this call or in a later turn. Until the
+    /// stack has sent an acceptance and given up the stream, the transport should act as one that
+    /// has nothing to read and no room to write.
+    pub fn hand_in(
+        &mut self,
+        now: Time,
+        request: Request,
+        value: impl Any + Send,
+        attach: impl FnOnce(&mut N, usize) -> io::Result<()>,
+    ) -> io::Result<usize> {
+        let value = Contained::new(Box::new(value) as _);
+        let slot = self.add(now, attach)?;
+        let Self { application, context, .. } = self;
+        let connections = &mut context.connections;
+        let _duty = connections.handle.0.post.act_as(Producer::Worker(connections.worker));
+        connections.begin_turn(now);
+        connections.begin_task(Some(slot));
+        connections.select(slot);
+        Gate { application, context, slot }.hand_in(request, value);
+        context.connections.end_task(Some(slot));
+        context.connections.end_turn();
         Ok(slot)
     }
 

@@ -1,5 +1,6 @@
 //! The transports that a host gives to a worker.
 
+use crate::handshake::Response;
 use std::any::Any;
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
@@ -25,6 +26,12 @@ pub trait Network: Any + Send {
 
     /// The address of the other end. It is asked once, when the request has come.
     fn address(&mut self, slot: usize) -> io::Result<SocketAddr>;
+
+    /// Takes the decision on a request that was [handed in](super::host::Worker::hand_in), for
+    /// the host's HTTP stack to send: `Ok` accepts the upgrade, and `Err` refuses it.
+    ///
+    /// It comes at most once, and before any write. If the slot is closed without it, answer 503.
+    fn answer(&mut self, slot: usize, decision: Result<Response, Response>) {}
 
     /// Writes what the transport has to say on its own account, such as a TLS handshake. It is
     /// called on a report that it is writable, if the worker has nothing to write.

@@ -8,7 +8,7 @@ use crate::handshake::{Reply, Request, Response};
 use crate::hub::arrival::{Admission, Arrival, BadValue};
 use crate::hub::fault::{Failure, dispose, guarded};
 use crate::hub::handler::Handler;
-use crate::hub::shared::letter::Answer;
+use crate::hub::shared::letter::{Answer, Value};
 use crate::hub::shared::mailbox::Producer;
 
 /// One request, and those who decide on it.
@@ -19,7 +19,16 @@ pub struct Gate<'a, H: Handler> {
 }
 
 impl<H: Handler> Gate<'_, H> {
-    pub fn arrive(mut self, request: Box<Request>) {
+    /// Takes a request that the host's HTTP stack has read, and so the engine has not checked.
+    pub fn hand_in(mut self, request: Request, value: Value) {
+        self.context.connections.table[self.slot].phase.owes_answer = true;
+        match request.check_form() {
+            Ok(_) => self.arrive(Box::new(request), vec![value]),
+            Err(error) => self.respond(&error.into()),
+        }
+    }
+
+    pub fn arrive(mut self, request: Box<Request>, values: Vec<Value>) {
         let (connections, slot) = (&mut self.context.connections, self.slot);
         connections.fuel.spend(fuel::CALL);
         if !connections.table[slot].phase.seated {
@@ -37,7 +46,7 @@ impl<H: Handler> Gate<'_, H> {
             config: self.application.config.clone(),
             route: None,
             params: Vec::new(),
-            values: Vec::new(),
+            values,
             handle: connections.handle.clone(),
             ticket: 0,
         };
@@ -98,10 +107,8 @@ impl<H: Handler> Gate<'_, H> {
     }
 
     fn accept(&mut self, arrival: &Arrival) -> bool {
-        let now = self.context.connections.now;
-        let (connection, output) = self.context.connections.select(self.slot);
         let Arrival { config, request, reply, .. } = arrival;
-        connection.accept_with(config, request, reply, output, now).is_ok()
+        self.context.connections.accept(self.slot, config, request, reply)
     }
 
     fn turn_away(&mut self, arrival: &Arrival, code: CloseCode, reason: &str) {
@@ -114,8 +121,7 @@ impl<H: Handler> Gate<'_, H> {
     }
 
     fn respond(&mut self, response: &Response) {
-        let (connection, output) = self.context.connections.select(self.slot);
-        connection.respond(response, output);
+        self.context.connections.respond(self.slot, response);
     }
 
     /// The client's fault is a 400 that names it. Ours is a 500 that tells nothing.

@@ -5,6 +5,7 @@ use super::context::Context;
 use super::intake::ReadBuffer;
 use super::serve::Visit;
 use super::{delivery, fuel};
+use crate::handshake::HandshakeError;
 use crate::hub::handler::Handler;
 use crate::hub::network::Readiness;
 use std::time::Duration;
@@ -74,6 +75,10 @@ fn ring<H: Handler>(
         connections.timers.cancel(&mut connections.table[slot].alarm);
         connections.write(slot);
         delivery::expire(connections, slot);
+        let entry = &connections.table[slot];
+        if entry.phase.owes_answer && entry.connection.deadline().is_some_and(|time| time <= now) {
+            connections.respond(slot, &HandshakeError::Undecided.into());
+        }
         let (connection, output) = connections.select(slot);
         connection.tick(output, now);
         connections.settle(slot);

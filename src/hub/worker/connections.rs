@@ -10,6 +10,7 @@ use super::intake::Intake;
 use super::schedule::{Hold, Schedule, State};
 use super::table::{Entry, Table};
 use super::timers::Timers;
+use crate::handshake::{Reply, Request, Response};
 use crate::hub::handle::Handle;
 use crate::hub::network::{Network, Readiness};
 use crate::hub::output::outbox::Outbox;
@@ -95,6 +96,46 @@ impl Connections {
         self.budget.update(slot, &mut entry.holding, Holding::default());
         self.timers.cancel(&mut entry.alarm);
         self.handle.0.transports.fetch_sub(entry.phase.seated.into(), Relaxed);
+    }
+
+    /// Opens a connection whose request waits, or refuses it if it does not suit `config`. Says
+    /// whether it has opened.
+    pub fn accept(
+        &mut self,
+        slot: usize,
+        config: &Config,
+        request: &Request,
+        reply: &Reply,
+    ) -> bool {
+        let (now, entry) = (self.now, &self.table[slot]);
+        let to_host = entry.phase.owes_answer && !entry.connection.has_ending();
+        let (connection, output) = self.select(slot);
+        if !to_host {
+            return connection.accept_with(config, request, reply, output, now).is_ok();
+        }
+        match request.accept(config, reply) {
+            Ok((response, agreement)) => {
+                *connection = Connection::open(agreement, now);
+                output.network().answer(slot, Ok(response));
+                self.table[slot].phase.owes_answer = false;
+            }
+            Err(error) => self.respond(slot, &request.refusal(error)),
+        }
+        self.table[slot].connection.is_open()
+    }
+
+    /// Answers a request instead of opening. Does nothing once the handshake is over.
+    pub fn respond(&mut self, slot: usize, response: &Response) {
+        let to_host = mem::take(&mut self.table[slot].phase.owes_answer);
+        let (connection, output) = self.select(slot);
+        if to_host {
+            output.network().answer(slot, Err(response.clone()));
+            // The engine only records the refusal. The transport stays with the host's HTTP stack.
+            connection.respond(response, &mut Vec::new());
+            connection.abort("refused");
+        } else {
+            connection.respond(response, output);
+        }
     }
 
     /// The connection with its output.

@@ -145,8 +145,7 @@ fn shut_down(context: &mut Context) {
     context.circulate(&Audience::everyone(), &Content::Close(CloseCode::GOING_AWAY, reason.into()));
     let refusal = Response::text(503, reason);
     for slot in context.connections.table.slots().collect::<Vec<_>>() {
-        let (connection, output) = context.connections.select(slot);
-        connection.respond(&refusal, output);
+        context.connections.respond(slot, &refusal);
     }
     context.connections.end_task(None);
 }

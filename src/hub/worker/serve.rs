@@ -166,7 +166,9 @@ impl<H: Handler> Visit<'_, H> {
             Event::Pong(it) => {
                 application.call(context, slot, |h, peer, state| h.pong(peer, state, &it));
             }
-            Event::Request(request) => Gate { application, context, slot }.arrive(request),
+            Event::Request(request) => {
+                Gate { application, context, slot }.arrive(request, Vec::new())
+            }
             Event::Http(request) => Gate { application, context, slot }.serve_http(&request),
             Event::Closed(closed) => application.closed(context, slot, &closed),
             Event::Open(_) => {}

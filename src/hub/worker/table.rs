@@ -26,7 +26,7 @@ pub struct Entry {
 }
 
 /// What the hub has done about the transport.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Phase {
     /// It counts against the connection limit. One that does not is answered with 503.
     pub seated: bool,
@@ -34,6 +34,8 @@ pub struct Phase {
     /// It is to be saved, and so is not read beyond a point at which it can be.
     pub halted: bool,
     pub half_closed: bool,
+    /// Its request was handed in, and the host waits for the response.
+    pub owes_answer: bool,
 }
 
 /// What a connection's handler has been sending, which decides when it is called again.
@@ -61,7 +63,7 @@ impl Entry {
             holding: Holding::default(),
             state: State::Waiting,
             intake: Intake::NEW,
-            phase: Phase { seated, paused: false, halted: false, half_closed: false },
+            phase: Phase { seated, ..Phase::default() },
             sending: Sending::default(),
             in_flight: 0,
         }
