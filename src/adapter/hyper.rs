@@ -80,6 +80,11 @@ impl Upgrade {
         Ok(Self { request, reply: Reply::new(), stream: extensions.remove().ok_or_else(unable)? })
     }
 
+    #[cfg(all(feature = "axum", feature = "server"))]
+    pub(crate) fn into_parts(self) -> (Request, OnUpgrade) {
+        (self.request, self.stream)
+    }
+
     /// The request.
     pub fn request(&self) -> &Request {
         &self.request

@@ -29,6 +29,8 @@ mod event_loop;
 mod listener;
 mod sockets;
 mod stream;
+#[cfg(feature = "tokio")]
+pub mod tokio;
 
 pub use listener::Listener;
 

@@ -194,7 +194,7 @@ impl Network for Sockets {
 /// The two calls that neither mio nor socket2 wraps.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
-mod linux {
+pub(super) mod linux {
     use libc::{SO_RCVLOWAT, SOL_SOCKET, TIOCOUTQ, c_int, socklen_t};
     use std::os::fd::AsRawFd;
 

@@ -1,0 +1,173 @@
+//! The hub on a tokio runtime: on listeners of its own, or as a route of an axum `Router`.
+//!
+//! ```no_run
+//! use keelws::app::App;
+//! use keelws::hub::Settings;
+//! use keelws::server::tokio::Server;
+//!
+//! # async fn serve(app: App) -> std::io::Result<()> {
+//! let listener = tokio::net::TcpListener::bind("127.0.0.1:9001").await?;
+//! Server::new(Settings::new()).with_listener(listener).run(app).await
+//! # }
+//! ```
+//!
+//! # Where the handler runs
+//!
+//! A connection has no task. One worker serves many, and yields to the runtime after each turn.
+//!
+//! | Method | The first worker runs | Its future is `Send` |
+//! |---|---|---|
+//! | [`Server::run`] | in the future itself | if the handler's `State` is; an [`App`](crate::app::App)'s is not |
+//! | [`Server::run_pinned`] | on a thread of its own | always |
+//!
+//! With [more threads](crate::hub::Settings::with_threads), each further worker has a thread of its
+//! own. Wherever it runs, a handler is in the context of the runtime that polls the future, so it
+//! can call `tokio::spawn`. It must not block.
+
+// A connection comes from a `listener`, or with its request from `upgrade`, and the `service` deals
+// it to a worker. That worker's `driver` puts it among its `streams` as a `transport`, whose waker
+// rings the `bell` for the next turn.
+mod bell;
+mod driver;
+mod listener;
+mod service;
+mod stream;
+mod streams;
+mod transport;
+#[cfg(feature = "axum")]
+mod upgrade;
+
+pub use service::Service;
+
+use super::StopOnDrop;
+use crate::hub::host::Hub;
+use crate::hub::{Handle, Handler, Settings};
+use bell::Bell;
+use driver::Driver;
+use std::sync::Arc;
+use std::{fmt, io};
+use tokio::net::TcpListener;
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+
+/// A hub and its workers, which serve nobody until it [runs](Self::run).
+pub struct Server {
+    drivers: Vec<Driver>,
+    listeners: Vec<TcpListener>,
+    service: Service,
+    #[cfg(feature = "tls")]
+    tls: Option<crate::tls::server::Acceptor>,
+    guard: StopOnDrop,
+}
+
+impl Server {
+    /// A server with no listener. Give it [one](Self::with_listener), or use its
+    /// [service](Self::service).
+    pub fn new(settings: Settings) -> Self {
+        let bells: Vec<Arc<Bell>> = (0..settings.threads()).map(|_| Arc::default()).collect();
+        let (senders, queues): (_, Vec<_>) =
+            bells.iter().map(|_| mpsc::unbounded_channel()).unzip();
+        let wakers = bells.iter().map(|bell| bell.clone().into());
+        let (origin, (hub, seats)) = (Instant::now(), Hub::new(settings, wakers));
+        let driver = |((seat, bell), queue)| Driver { seat, bell, queue, origin };
+        Self {
+            drivers: seats.into_iter().zip(bells).zip(queues).map(driver).collect(),
+            listeners: Vec::new(),
+            service: Service::new(senders),
+            #[cfg(feature = "tls")]
+            tls: None,
+            guard: StopOnDrop(hub),
+        }
+    }
+
+    /// Accepts HTTP/1.1 connections from `listener`, as well as from those given before.
+    pub fn with_listener(mut self, listener: TcpListener) -> Self {
+        self.listeners.push(listener);
+        self
+    }
+
+    /// Serves `wss://` on its listeners. [`tls::server_config`](crate::tls::server_config) makes
+    /// the settings. What comes through the [service](Self::service) is taken as it is.
+    #[cfg(feature = "tls")]
+    pub fn with_tls(self, config: Arc<rustls::ServerConfig>) -> Self {
+        Self { tls: Some(crate::tls::server::Acceptor::new(&config)), ..self }
+    }
+
+    /// The way in for requests of a web server, and for streams that were accepted elsewhere.
+    pub fn service(&self) -> Service {
+        self.service.clone()
+    }
+
+    /// A handle for other tasks and threads. Asking for one makes the server keep its
+    /// [list of clients](Handle::clients), which costs memory for each connection.
+    pub fn handle(&self) -> Handle {
+        self.guard.0.handle()
+    }
+
+    /// A function that calls [`Handle::shutdown`], for a server that needs no list of clients.
+    pub fn stopper(&self) -> impl Fn() + Clone + Send + Sync + use<> {
+        let hub = self.guard.0.clone();
+        move || hub.shutdown()
+    }
+
+    /// Serves until [`Handle::shutdown`], and returns when every connection has closed. The first
+    /// worker runs in this future, and each other one on a thread with a clone of `handler`.
+    ///
+    /// Dropping the future drops the first worker's connections without a word, and shuts the
+    /// other workers down. It fails only if a thread or its event loop cannot be made.
+    pub async fn run<H: Handler + Clone + Send + 'static>(mut self, handler: H) -> io::Result<()> {
+        let first = self.drivers.remove(0);
+        self.run_beside(handler.clone(), first.run(handler, None)).await
+    }
+
+    /// Like [`run`](Self::run), but every worker has a thread of its own, which its states never
+    /// leave. So this future can be spawned with any handler. Dropping it begins a shutdown.
+    pub async fn run_pinned<H>(self, handler: H) -> io::Result<()>
+    where
+        H: Handler + Clone + Send + 'static,
+    {
+        self.run_beside(handler, async {}).await
+    }
+
+    /// Runs the listeners, and the remaining workers on threads, beside `local`.
+    async fn run_beside<H>(self, handler: H, local: impl Future<Output = ()>) -> io::Result<()>
+    where
+        H: Handler + Clone + Send + 'static,
+    {
+        let (ended, mut endings) = mpsc::unbounded_channel();
+        for driver in self.drivers {
+            let (handler, ended) = (handler.clone(), ended.clone());
+            // However one worker ends, the others must not be left running.
+            let guard = StopOnDrop(self.guard.0.clone());
+            driver.pin(handler, move |outcome| {
+                drop(guard);
+                let _ = ended.send(outcome);
+            })?;
+        }
+        drop(ended);
+        let mut acceptors = tokio::task::JoinSet::new();
+        for socket in self.listeners {
+            let listener = listener::Listener {
+                socket,
+                service: self.service.clone(),
+                #[cfg(feature = "tls")]
+                tls: self.tls.clone(),
+            };
+            acceptors.spawn(listener.run());
+        }
+
+        local.await;
+        let mut outcome = Ok(());
+        while let Some(ending) = endings.recv().await {
+            outcome = outcome.and(ending.unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+        }
+        acceptors.shutdown().await;
+        outcome
+    }
+}
+
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Server").field("listeners", &self.listeners).finish_non_exhaustive()
+    }
+}

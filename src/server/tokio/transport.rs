@@ -1,0 +1,203 @@
+//! One connection's stream through its life: promised, open, perhaps under TLS, and ending.
+
+use super::stream::{Polled, Stream};
+use crate::handshake::Response;
+use crate::hub::host::Received;
+#[cfg(feature = "tls")]
+use crate::tls::server::{Rest, ServerSession};
+use bytes::{Buf, Bytes};
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::mem;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+use tokio::net::TcpStream;
+use tokio::sync::oneshot;
+
+type Decide = oneshot::Sender<Result<Response, Response>>;
+/// A stream, and the bytes that its last owner has read too far.
+type Promise = Pin<Box<dyn Future<Output = io::Result<(Stream, Bytes)>> + Send>>;
+
+pub(super) struct Transport {
+    io: Polled,
+    handover: Option<Box<Handover>>,
+    #[cfg(feature = "tls")]
+    session: Option<Box<ServerSession>>,
+    /// A socket is still registered with the runtime that accepted it.
+    fresh: bool,
+    /// The stream has taken the first byte of the hub's next write.
+    ///
+    /// While it holds bytes that are not flushed, the last is reported as not taken. So the hub
+    /// neither closes it too soon nor takes a stalled peer for one that has read everything.
+    ahead: bool,
+    shutting_down: bool,
+}
+
+/// The steps by which a stream comes from another HTTP stack.
+enum Handover {
+    #[cfg_attr(not(feature = "axum"), allow(dead_code))]
+    Deciding(Decide, Promise),
+    Accepted(Promise),
+    Early(Bytes),
+}
+
+impl Transport {
+    pub fn new(stream: Stream) -> Self {
+        Self {
+            io: Polled::new(stream),
+            handover: None,
+            #[cfg(feature = "tls")]
+            session: None,
+            fresh: true,
+            ahead: false,
+            shutting_down: false,
+        }
+    }
+
+    /// One whose stream comes once an acceptance has gone to `decide`.
+    #[cfg(feature = "axum")]
+    pub fn promised(
+        decide: Decide,
+        stream: impl Future<Output = io::Result<(Stream, Bytes)>> + Send + 'static,
+    ) -> Self {
+        let handover = Some(Box::new(Handover::Deciding(decide, Box::pin(stream))));
+        Self { handover, ..Self::new(Stream::Absent) }
+    }
+
+    #[cfg(feature = "tls")]
+    pub fn with_session(self, session: Option<ServerSession>) -> Self {
+        Self { session: session.map(Box::new), ..self }
+    }
+
+    /// Asks for a first report, as the stream learns of the waker only by being polled.
+    pub fn attach(&mut self, waker: Waker) {
+        waker.wake_by_ref();
+        self.io.waker = waker;
+    }
+
+    pub fn answer(&mut self, decision: Result<Response, Response>) {
+        if let Some(Handover::Deciding(decide, stream)) = self.handover.take().map(|it| *it) {
+            match decide.send(decision) {
+                Ok(()) => self.handover = Some(Box::new(Handover::Accepted(stream))),
+                Err(_) => self.io.failure = Some(ErrorKind::ConnectionAborted),
+            }
+            self.io.waker.wake_by_ref();
+        }
+    }
+
+    /// Goes on with all that the hub does not ask for again. With `pinned`, a new socket moves to
+    /// the present runtime.
+    pub fn advance(&mut self, pinned: bool) {
+        if let Some(Handover::Accepted(stream)) = self.handover.as_deref_mut() {
+            match stream.as_mut().poll(&mut Context::from_waker(&self.io.waker)) {
+                Poll::Pending => return,
+                Poll::Ready(Ok((stream, early))) => {
+                    self.handover = (!early.is_empty()).then(|| Box::new(Handover::Early(early)));
+                    (self.io.stream, self.fresh) = (stream, true);
+                }
+                Poll::Ready(Err(_)) => {
+                    (self.handover, self.io.failure) = (None, Some(ErrorKind::ConnectionAborted));
+                }
+            }
+        }
+        if mem::take(&mut self.fresh) && pinned {
+            self.io.stream = match mem::replace(&mut self.io.stream, Stream::Absent) {
+                Stream::Tcp(socket) => {
+                    let moved = socket.into_std().and_then(TcpStream::from_std);
+                    self.io.failure = moved.as_ref().err().map(io::Error::kind);
+                    moved.map_or(Stream::Absent, Stream::Tcp)
+                }
+                other => other,
+            };
+        }
+        #[cfg(feature = "tls")]
+        if let Some(session) = &mut self.session {
+            let _ = session.flush(&mut self.io);
+        }
+        if self.shutting_down {
+            self.half_close();
+        }
+    }
+
+    #[inline]
+    pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<Received> {
+        if let Some(Handover::Early(early)) = self.handover.as_deref_mut() {
+            let len = early.len().min(buffer.len());
+            early.copy_to_slice(&mut buffer[..len]);
+            if early.is_empty() {
+                self.handover = None;
+            }
+            return Ok(Received::Some(len));
+        }
+        #[cfg(feature = "tls")]
+        if let Some(session) = &mut self.session {
+            return Ok(match session.read(&mut self.io, buffer)? {
+                // Bytes that made no plaintext are still progress.
+                (len @ 1.., Rest::Short) if self.io.drained => Received::All(len),
+                (len, Rest::Short | Rest::More) => Received::Some(len),
+                (len, Rest::Blocked) => Received::All(len),
+                (_, Rest::Eof) => Received::Eof,
+            });
+        }
+        match self.io.read(buffer) {
+            Ok(0) => Ok(Received::Eof),
+            Ok(len) if self.io.drained => Ok(Received::All(len)),
+            Ok(len) => Ok(Received::Some(len)),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(Received::All(0)),
+            Err(error) => Err(error),
+        }
+    }
+
+    #[inline]
+    pub fn write(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        #[cfg(feature = "tls")]
+        if let Some(session) = &mut self.session {
+            return session.write(&mut self.io, slices);
+        }
+        let total: usize = slices.iter().map(|slice| slice.len()).sum();
+        let taken = usize::from(total > 0 && mem::take(&mut self.ahead));
+        let taken = self.io.write_from(taken, slices)?;
+        if taken == 0 || matches!(self.io.stream, Stream::Tcp(_)) {
+            return Ok(taken);
+        }
+        match self.io.flush() {
+            Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
+            flushed => self.ahead = flushed.is_err() && taken == total,
+        }
+        Ok(taken - usize::from(self.ahead))
+    }
+
+    pub fn half_close(&mut self) {
+        self.end_session();
+        self.shutting_down = self.io.shutdown().is_err_and(|it| it.kind() == ErrorKind::WouldBlock);
+    }
+
+    pub fn close(mut self) {
+        self.end_session();
+        if let Stream::Other(_) = self.io.stream {
+            let _ = self.io.shutdown();
+        }
+    }
+
+    fn end_session(&mut self) {
+        #[cfg(feature = "tls")]
+        if let Some(session) = &mut self.session {
+            let _ = session.close(&mut self.io);
+        }
+    }
+
+    pub fn in_flight(&self) -> usize {
+        match &self.io.stream {
+            #[cfg(target_os = "linux")]
+            Stream::Tcp(socket) => crate::server::sockets::linux::unacknowledged(socket),
+            _ => 0,
+        }
+    }
+
+    #[inline]
+    pub fn heap_size(&self) -> usize {
+        cfg_select! {
+            feature = "tls" => self.session.as_deref().map_or(0, ServerSession::heap_size),
+            _ => 0,
+        }
+    }
+}
