@@ -6,6 +6,7 @@ use crate::wire::{close_code, read_frame};
 use keelws::adapter::Error;
 use keelws::{Cause, CloseCode, Config, Message};
 use std::io::Write;
+use std::sync::mpsc::{self, RecvTimeoutError::Timeout};
 use std::thread::{sleep, spawn};
 use std::time::{Duration, Instant};
 
@@ -113,28 +114,29 @@ fn a_trickle_does_not_put_off_the_close_timeout(host: Host) {
 #[allow(unsafe_code)]
 fn signals_harm_nothing(host: Host) {
     extern "C" fn ignore(_: libc::c_int) {}
-    let (mut socket, mut peer) = host.open(&Config::new());
     // SAFETY: the handler does nothing, and no other test uses this signal.
     let thread = unsafe {
         libc::signal(libc::SIGUSR1, ignore as *const () as libc::sighandler_t);
         libc::pthread_self() as usize
     };
-    let pester = || {
-        for _ in 0..20 {
-            sleep(Duration::from_millis(5));
-            // SAFETY: the thread lives until the scope ends.
-            unsafe { libc::pthread_kill(thread as libc::pthread_t, libc::SIGUSR1) };
-        }
-    };
     std::thread::scope(|scope| {
-        scope.spawn(|| {
-            pester();
+        let (_running, finished) = mpsc::channel::<()>();
+        scope.spawn(move || {
+            while finished.recv_timeout(Duration::from_micros(300)) == Err(Timeout) {
+                // SAFETY: the thread lives until the scope ends.
+                unsafe { libc::pthread_kill(thread as libc::pthread_t, libc::SIGUSR1) };
+            }
+        });
+        let (mut socket, mut peer) = host.open(&Config::new());
+        let peer = scope.spawn(move || {
+            sleep(SHORT);
             peer.write_all(&peer.frame(0x81, b"go")).unwrap();
-            pester();
-            assert_eq!(read_frame(&mut peer).unwrap().1.len(), 6_000_000);
+            sleep(SHORT);
+            read_frame(&mut peer).unwrap().1.len()
         });
         assert_eq!(socket.recv().unwrap(), Some("go".into()));
         socket.send(vec![0; 6_000_000].into()).unwrap();
+        assert_eq!(peer.join().unwrap(), 6_000_000);
     });
 }
 
