@@ -1,9 +1,13 @@
 //! Typed messages, as JSON in text frames.
 
-use crate::hub::{Admission, Arrival, Audience, ConnectionId, Error, Handler, Peer, Result};
-use crate::{CloseCode, Closed, Message, Payload};
+use crate::handshake::{HandshakeError, Request, Response};
+use crate::hub::{
+    Admission, Arrival, Audience, ConnectionId, Error, Handle, Handler, Peer, Result,
+};
+use crate::{Chunk, CloseCode, Closed, Message, Payload};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use std::any::Any;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
@@ -78,9 +82,62 @@ pub trait JsonHandler {
         Ok(())
     }
 
+    /// A text message came, and was not valid. Override this to send an error frame of your own.
+    /// It is not called under [`OnInvalid::Close`].
+    fn invalid(
+        &mut self,
+        peer: &mut JsonPeer<Self::Out>,
+        state: &mut Self::State,
+        invalid: &InvalidMessage,
+    ) -> Result {
+        let (code, message) = (invalid.code(), invalid.cause());
+        let reply = serde_json::json!({ "type": "error", "code": code, "message": message });
+        Ok(peer.peer.send(reply.to_string())?)
+    }
+
     /// See [`Handler::open`].
     fn open(&mut self, peer: &mut JsonPeer<Self::Out>, state: &mut Self::State) -> Result {
         Ok(())
+    }
+
+    /// See [`Handler::chunk`]. The pieces are not parsed.
+    fn chunk(
+        &mut self,
+        peer: &mut JsonPeer<Self::Out>,
+        state: &mut Self::State,
+        chunk: Chunk,
+    ) -> Result {
+        Err("a handler that turns streaming on must implement `chunk`".into())
+    }
+
+    /// See [`Handler::ping`].
+    fn ping(
+        &mut self,
+        peer: &mut JsonPeer<Self::Out>,
+        state: &mut Self::State,
+        payload: &[u8],
+    ) -> Result {
+        Ok(())
+    }
+
+    /// See [`Handler::pong`].
+    fn pong(
+        &mut self,
+        peer: &mut JsonPeer<Self::Out>,
+        state: &mut Self::State,
+        payload: &[u8],
+    ) -> Result {
+        Ok(())
+    }
+
+    /// See [`Handler::notified`].
+    fn notified(
+        &mut self,
+        peer: &mut JsonPeer<Self::Out>,
+        state: &mut Self::State,
+        value: Box<dyn Any + Send>,
+    ) -> Result {
+        Err("a handler that is passed values must implement `notified`".into())
     }
 
     /// See [`Handler::drained`].
@@ -117,14 +174,55 @@ pub trait JsonHandler {
     ) -> Result {
         Ok(())
     }
+
+    /// See [`Handler::route`].
+    fn route(&mut self, arrival: &mut Arrival) -> Result<(), Response> {
+        Ok(())
+    }
+
+    /// See [`Handler::max_http_body`].
+    fn max_http_body(&self) -> Option<usize> {
+        None
+    }
+
+    /// See [`Handler::http`].
+    fn http(&mut self, request: &Request, handle: &Handle) -> Result<Response> {
+        Ok(HandshakeError::NotUpgrade.into())
+    }
+}
+
+/// Text that is not a valid inbound message.
+#[derive(Debug)]
+pub struct InvalidMessage<'a> {
+    text: &'a str,
+    error: serde_json::Error,
+}
+
+impl InvalidMessage<'_> {
+    /// What the client sent.
+    pub fn text(&self) -> &str {
+        self.text
+    }
+
+    /// `invalid_json` or, for JSON of the wrong shape, `invalid_message`.
+    pub fn code(&self) -> &'static str {
+        if self.error.is_data() { "invalid_message" } else { "invalid_json" }
+    }
+
+    /// What is wrong with it. This may quote the text, so it is cut at 256 bytes.
+    pub fn cause(&self) -> String {
+        let mut cause = self.error.to_string();
+        cause.truncate(cause.floor_char_boundary(256));
+        cause
+    }
 }
 
 /// What a [`Json`] handler does with text that is not a valid inbound message.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum OnInvalid {
-    /// It replies `{"type":"error","code":…,"message":…}` and goes on. The code is `invalid_json`
-    /// or, for JSON of the wrong shape, `invalid_message`.
+    /// It calls [`JsonHandler::invalid`] and goes on. By default that replies
+    /// `{"type":"error","code":…,"message":…}`, with the [code](InvalidMessage::code) and the cause.
     #[default]
     Reply,
     /// It closes the connection with 1007, and the cause as the reason.
@@ -149,25 +247,30 @@ impl<H: JsonHandler> Json<H> {
         Self { on_invalid, ..self }
     }
 
-    fn reject(&self, peer: &mut Peer, error: &serde_json::Error) -> Result {
-        // The error may quote the input, which must not make the reply large.
-        let mut cause = error.to_string();
-        cause.truncate(cause.floor_char_boundary(256));
-        if self.on_invalid == OnInvalid::Close {
-            return Ok(peer.fail(CloseCode::INVALID_DATA, &cause)?);
+    fn reject(&mut self, peer: &mut Peer, state: &mut H::State, it: &InvalidMessage) -> Result {
+        match self.on_invalid {
+            OnInvalid::Reply => self.handler.invalid(&mut JsonPeer::new(peer), state, it),
+            OnInvalid::Close => Ok(peer.fail(CloseCode::INVALID_DATA, &it.cause())?),
         }
-        let code = if error.is_data() { "invalid_message" } else { "invalid_json" };
-        let reply = serde_json::json!({ "type": "error", "code": code, "message": cause });
-        Ok(peer.send(reply.to_string())?)
     }
+}
+
+/// Implements methods by calling those of the [`JsonHandler`], with a [`JsonPeer`] for any `peer`.
+macro_rules! pass_on {
+    ($($method:ident($($name:ident: $type:ty),*) -> $output:ty;)*) => {$(
+        fn $method(&mut self, $($name: $type),*) -> $output {
+            self.handler.$method($($name),*)
+        }
+    )*};
+    ($($method:ident(peer, $($name:ident: $type:ty),*);)*) => {$(
+        fn $method(&mut self, peer: &mut Peer, $($name: $type),*) -> Result {
+            self.handler.$method(&mut JsonPeer::new(peer), $($name),*)
+        }
+    )*};
 }
 
 impl<H: JsonHandler> Handler for Json<H> {
     type State = H::State;
-
-    fn admit(&mut self, arrival: &mut Arrival) -> Result<Admission<H::State>> {
-        self.handler.admit(arrival)
-    }
 
     fn message(&mut self, peer: &mut Peer, state: &mut H::State, message: Message) -> Result {
         match message {
@@ -176,29 +279,31 @@ impl<H: JsonHandler> Handler for Json<H> {
             }
             Message::Text(text) => match serde_json::from_str(&text) {
                 Ok(message) => self.handler.message(&mut JsonPeer::new(peer), state, message),
-                Err(error) => self.reject(peer, &error),
+                Err(error) => self.reject(peer, state, &InvalidMessage { text: &text, error }),
             },
         }
     }
 
-    fn closed(&mut self, peer: &mut Peer, state: H::State, closed: &Closed) -> Result {
-        self.handler.closed(&mut JsonPeer::new(peer), state, closed)
+    fn max_http_body(&self) -> Option<usize> {
+        self.handler.max_http_body()
     }
 
-    fn open(&mut self, peer: &mut Peer, state: &mut H::State) -> Result {
-        self.handler.open(&mut JsonPeer::new(peer), state)
+    pass_on! {
+        route(arrival: &mut Arrival) -> Result<(), Response>;
+        admit(arrival: &mut Arrival) -> Result<Admission<H::State>>;
+        http(request: &Request, handle: &Handle) -> Result<Response>;
     }
 
-    fn drained(&mut self, peer: &mut Peer, state: &mut H::State) -> Result {
-        self.handler.drained(&mut JsonPeer::new(peer), state)
-    }
-
-    fn timer(&mut self, peer: &mut Peer, state: &mut H::State, token: u64) -> Result {
-        self.handler.timer(&mut JsonPeer::new(peer), state, token)
-    }
-
-    fn error(&mut self, peer: &mut Peer, state: &mut H::State, error: Error) -> Result {
-        self.handler.error(&mut JsonPeer::new(peer), state, error)
+    pass_on! {
+        open(peer, state: &mut H::State);
+        chunk(peer, state: &mut H::State, chunk: Chunk);
+        ping(peer, state: &mut H::State, payload: &[u8]);
+        pong(peer, state: &mut H::State, payload: &[u8]);
+        drained(peer, state: &mut H::State);
+        timer(peer, state: &mut H::State, token: u64);
+        notified(peer, state: &mut H::State, value: Box<dyn Any + Send>);
+        error(peer, state: &mut H::State, error: Error);
+        closed(peer, state: H::State, closed: &Closed);
     }
 }
 

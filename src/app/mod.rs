@@ -1,4 +1,5 @@
-//! Conveniences on top of the [hub](crate::hub): routes and guards, typed messages, and Redis.
+//! Conveniences on top of the [hub](crate::hub): routes and guards, middleware, typed messages,
+//! and Redis.
 //!
 //! ```
 //! use keelws::Message;
@@ -34,8 +35,11 @@
 //! # Ok::<(), keelws::hub::Error>(())
 //! ```
 
+mod forward;
+mod guards;
 #[cfg(feature = "json")]
 mod json;
+mod middleware;
 mod path;
 #[cfg(feature = "redis")]
 mod redis;
@@ -43,7 +47,8 @@ mod route;
 mod router;
 
 #[cfg(feature = "json")]
-pub use json::{Json, JsonHandler, JsonPeer, OnInvalid};
+pub use json::{InvalidMessage, Json, JsonHandler, JsonPeer, OnInvalid};
+pub use middleware::{Layered, Middleware};
 #[cfg(feature = "redis")]
 pub use redis::{Redis, RedisCounters, RedisError, RedisOptions};
 pub use route::Route;

@@ -22,6 +22,16 @@ pub(super) fn normalize_pattern(pattern: &str) -> String {
     normalize(&doubled).into()
 }
 
+/// The pattern that was probably meant, if it has parameters as other routers write them.
+pub(super) fn in_braces(pattern: &str) -> Option<String> {
+    let respell = |segment: &str| match segment.split_at_checked(1) {
+        Some((":", name)) if !name.is_empty() => format!("{{{name}}}"),
+        Some(("*", name)) if !name.is_empty() => format!("{{*{name}}}"),
+        _ => segment.to_owned(),
+    };
+    Some(pattern.split('/').map(respell).collect::<Vec<_>>().join("/")).filter(|it| it != pattern)
+}
+
 fn normalize_segment(segment: &str) -> String {
     let mut normal = String::with_capacity(segment.len());
     for chunk in Cow::from(percent_decode_str(segment)).utf8_chunks() {

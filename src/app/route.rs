@@ -1,24 +1,27 @@
 //! One route: a pattern, guards, settings, and a handler whose types are hidden.
 
-use crate::hub::{Admission, Arrival, Error, Handler, Peer, Result};
-use crate::{Chunk, Closed, Config, Message};
+use super::forward::forward;
+use super::guards::Guards;
+use crate::handshake::Response;
+use crate::hub::{Admission, Arrival, Handler, Peer, Result, RouteInfo};
+use crate::{Closed, Config};
 use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
-type Guard = dyn Fn(&mut Arrival) -> Result<Admission<()>> + Send + Sync;
+type Change = dyn Fn(Config) -> Config + Send + Sync;
 
 /// A pattern of paths, and how to serve the connections that ask for one.
+#[derive(Clone)]
 pub struct Route {
-    pub(super) pattern: Arc<str>,
+    info: RouteInfo,
     pub(super) handler: Box<dyn AnyHandler>,
     config: Option<Config>,
-    guards: Vec<Arc<Guard>>,
+    changes: Vec<Arc<Change>>,
+    /// The settings that were last changed, and the result, which connections share.
+    changed: Option<(Config, Config)>,
+    guards: Guards,
 }
-
-/// How many guards an arrival has been shown to, by route: a route's handler may be another app.
-#[derive(Default)]
-struct Passed(std::collections::BTreeMap<usize, usize>);
 
 impl Route {
     /// In `pattern`, `{name}` matches one segment, and `{*name}` at the end matches the rest.
@@ -30,8 +33,24 @@ impl Route {
     where
         H: Handler<State: 'static> + Clone + Send + 'static,
     {
-        let handler = Box::new(Erased(handler));
-        Self { pattern: pattern.into(), handler, config: None, guards: Vec::new() }
+        Self {
+            info: RouteInfo::new(pattern),
+            handler: Box::new(Erased(handler)),
+            config: None,
+            changes: Vec::new(),
+            changed: None,
+            guards: Guards::default(),
+        }
+    }
+
+    /// See [`RouteInfo::with_name`].
+    pub fn with_name(self, name: &str) -> Self {
+        Self { info: self.info.with_name(name), ..self }
+    }
+
+    /// Attaches a value for guards, the observer and listings, in place of any other of its type.
+    pub fn with_metadata(self, value: impl Any + Send + Sync) -> Self {
+        Self { info: self.info.with_metadata(value), ..self }
     }
 
     /// The origins, subprotocols, limits and timers of this route, in place of all the server's.
@@ -40,7 +59,18 @@ impl Route {
         Self { config: Some(config), ..self }
     }
 
-    /// Adds a guard. Guards run in order, after the origin check and before the handler's `admit`.
+    /// Changes some settings and inherits the rest: from [`with_config`](Self::with_config) if that
+    /// is given, and otherwise from the server. The result is kept, so `change` runs seldom.
+    pub fn with_config_change(
+        mut self,
+        change: impl Fn(Config) -> Config + Send + Sync + 'static,
+    ) -> Self {
+        self.changes.push(Arc::new(change));
+        self
+    }
+
+    /// Adds a guard. Guards run in order, after the origin check and the
+    /// [app's guards](super::App::with_guard), and before the handler's `admit`.
     ///
     /// One that returns `Admission::Accept(())` lets the request go on, and may
     /// [insert](Arrival::insert) an identity for the handler. One that errs, panics, or
@@ -55,50 +85,52 @@ impl Route {
 
     /// The pattern.
     pub fn pattern(&self) -> &str {
-        &self.pattern
+        self.info.pattern()
     }
 
-    /// The route's own settings, or `None` if it has the server's.
+    /// The pattern, the name and the metadata.
+    pub fn info(&self) -> &RouteInfo {
+        &self.info
+    }
+
+    /// What [`with_config`](Self::with_config) gave it, or `None` if it inherits the server's.
     pub fn config(&self) -> Option<&Config> {
         self.config.as_ref()
     }
 
-    pub(super) fn admit(&mut self, arrival: &mut Arrival) -> Result<Admission<Box<dyn Any>>> {
-        let (mut passed, key) =
-            (arrival.take::<Passed>().unwrap_or_default(), Arc::as_ptr(&self.pattern).addr());
-        let (count, mut verdict) = (passed.0.entry(key).or_default(), Ok(()));
-        while let (Ok(()), Some(guard)) = (&verdict, self.guards.get(*count)) {
-            verdict = guard(arrival)?.accepted();
-            *count += 1;
-        }
-        arrival.insert(passed);
-        if let Err(decision) = verdict {
-            return Ok(decision);
-        }
-        self.handler.admit(arrival)
+    /// Gives the arrival this route's settings.
+    pub(super) fn configure(&mut self, arrival: &mut Arrival) {
+        let base = self.config.as_ref().unwrap_or(arrival.config());
+        self.changed.take_if(|(known, _)| !Arc::ptr_eq(&known.0, &base.0));
+        let (_, config) = self.changed.get_or_insert_with(|| {
+            (base.clone(), self.changes.iter().fold(base.clone(), |config, change| change(config)))
+        });
+        arrival.set_config(config.clone());
     }
-}
 
-impl Clone for Route {
-    fn clone(&self) -> Self {
-        Self {
-            pattern: self.pattern.clone(),
-            handler: self.handler.duplicate(),
-            config: self.config.clone(),
-            guards: self.guards.clone(),
-        }
+    pub(super) fn admit(&mut self, arrival: &mut Arrival) -> Result<Admission<Box<dyn Any>>> {
+        self.guards.check(arrival)?.accepted().map_or_else(Ok, |()| self.handler.admit(arrival))
     }
 }
 
 impl fmt::Debug for Route {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut fields = f.debug_struct("Route");
-        fields.field("pattern", &self.pattern).field("config", &self.config).finish_non_exhaustive()
+        fields
+            .field("pattern", &self.pattern())
+            .field("config", &self.config)
+            .finish_non_exhaustive()
     }
 }
 
 pub(super) trait AnyHandler: Handler<State = Box<dyn Any>> + Send {
     fn duplicate(&self) -> Box<dyn AnyHandler>;
+}
+
+impl Clone for Box<dyn AnyHandler> {
+    fn clone(&self) -> Self {
+        self.duplicate()
+    }
 }
 
 struct Erased<H>(H);
@@ -118,7 +150,7 @@ fn typed<S: 'static>(state: &mut Box<dyn Any>) -> &mut S {
 impl<H: Handler<State: 'static>> Handler for Erased<H> {
     type State = Box<dyn Any>;
 
-    fn route(&mut self, arrival: &mut Arrival) -> Result<(), crate::handshake::Response> {
+    fn route(&mut self, arrival: &mut Arrival) -> Result<(), Response> {
         self.0.route(arrival)
     }
 
@@ -130,5 +162,5 @@ impl<H: Handler<State: 'static>> Handler for Erased<H> {
         self.0.closed(peer, *state.downcast().expect(OWN_STATE), closed)
     }
 
-    super::router::forward!(|this, state| (&mut this.0, typed(state)));
+    forward!(|this, state| (&mut this.0, typed(state)));
 }

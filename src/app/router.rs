@@ -1,10 +1,12 @@
 //! A handler that hands each connection to one of several routes.
 
 use super::Route;
-use super::path::{normalize, normalize_pattern};
+use super::forward::forward;
+use super::guards::Guards;
+use super::path::{in_braces, normalize, normalize_pattern};
+use crate::Closed;
 use crate::handshake::{HandshakeError, Request, Response};
-use crate::hub::{Admission, Arrival, Error, Handle, Handler, Peer, Result};
-use crate::{Chunk, Closed, Message};
+use crate::hub::{Admission, Arrival, Handle, Handler, Peer, Result};
 use matchit::InsertError;
 use std::any::Any;
 use std::fmt;
@@ -20,6 +22,7 @@ type Hook = dyn Fn(&Request, &Handle) -> Result<Option<Response>> + Send + Sync;
 pub struct App {
     router: matchit::Router<usize>,
     routes: Vec<Route>,
+    guards: Guards,
     hook: Option<Arc<Hook>>,
     max_http_body: usize,
 }
@@ -41,6 +44,7 @@ impl App {
         Self {
             router: matchit::Router::new(),
             routes: Vec::new(),
+            guards: Guards::default(),
             hook: None,
             max_http_body: 64 << 10,
         }
@@ -52,6 +56,11 @@ impl App {
         let refuse = |why: &dyn fmt::Display| RouteError(format!("route `{pattern}`: {why}"));
         if !pattern.starts_with('/') {
             return Err(refuse(&"it must start with a slash"));
+        }
+        if let Some(meant) = in_braces(pattern) {
+            log::warn!(
+                "route `{pattern}` matches `:` and `*` as they stand; for parameters, write `{meant}`"
+            );
         }
         let normal = normalize_pattern(pattern);
         match self.router.insert(&normal, self.routes.len()) {
@@ -69,6 +78,16 @@ impl App {
         }
         self.routes.push(route);
         Ok(self)
+    }
+
+    /// Adds a [guard](Route::with_guard) for every route, which runs before the routes' own. Plain
+    /// HTTP does not pass it.
+    pub fn with_guard(
+        mut self,
+        guard: impl Fn(&mut Arrival) -> Result<Admission<()>> + Send + Sync + 'static,
+    ) -> Self {
+        self.guards.push(Arc::new(guard));
+        self
     }
 
     /// Answers plain HTTP requests, one for each connection. With `Ok(None)` the answer is 426 on
@@ -97,23 +116,6 @@ fn not_found() -> Response {
     Response::text(404, "no such path\n")
 }
 
-/// Implements the methods that borrow a connection's state, by calling those of another handler.
-macro_rules! forward {
-    (|$this:ident, $state:ident| $inner:expr) => {
-        $crate::app::router::forward!(|$this, $state| $inner;
-            open(), message(message: Message), chunk(chunk: Chunk), ping(payload: &[u8]),
-            pong(payload: &[u8]), drained(), timer(token: u64), error(error: Error));
-    };
-    (|$this:ident, $state:ident| $inner:expr; $($method:ident($($name:ident: $type:ty)?)),*) => {$(
-        fn $method(&mut self, peer: &mut Peer, $state: &mut Self::State $(, $name: $type)?) -> Result {
-            let $this = self;
-            let (handler, state) = $inner;
-            handler.$method(peer, state $(, $name)?)
-        }
-    )*};
-}
-pub(super) use forward;
-
 impl Handler for App {
     type State = RouteState;
 
@@ -121,14 +123,15 @@ impl Handler for App {
         let path = normalize(arrival.request().path()).into_owned();
         let found = self.router.at(&path).map_err(|_| not_found())?;
         let route = &mut self.routes[*found.value];
-        arrival.set_route(route.pattern.clone(), found.params.iter())?;
-        if let Some(config) = route.config() {
-            arrival.set_config(config.clone());
-        }
+        arrival.set_route_info(route.info().clone(), found.params.iter())?;
+        route.configure(arrival);
         route.handler.route(arrival)
     }
 
     fn admit(&mut self, arrival: &mut Arrival) -> Result<Admission<RouteState>> {
+        if let Err(decision) = self.guards.check(arrival)?.accepted() {
+            return Ok(decision);
+        }
         let route = *self.router.at(&normalize(arrival.request().path()))?.value;
         Ok(self.routes[route].admit(arrival)?.map(|state| RouteState { route, state }))
     }

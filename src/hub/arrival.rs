@@ -1,8 +1,10 @@
 //! A request that waits for the application's decision.
 
-use super::fault::Contained;
+use super::client::Details;
+use super::fault::{Contained, Failure};
 use super::handle::Handle;
 use super::id::ConnectionId;
+use super::route_info::{RouteInfo, SharedValue};
 use super::shared::letter::{Answer, Letter, Value};
 use crate::handshake::{Reply, Request, Response};
 use crate::{CloseCode, Config};
@@ -51,7 +53,7 @@ pub struct Arrival {
     pub(super) request: Box<Request>,
     pub(super) reply: Reply,
     pub(super) config: Config,
-    pub(super) route: Option<Arc<str>>,
+    pub(super) route: Option<RouteInfo>,
     pub(super) params: Vec<(String, String)>,
     pub(super) values: Vec<Value>,
     pub(super) handle: Handle,
@@ -87,26 +89,71 @@ impl Arrival {
 
     /// The pattern of the route that matched.
     pub fn route(&self) -> Option<&str> {
-        self.route.as_deref()
+        self.route_info().map(RouteInfo::pattern)
     }
 
-    /// A parameter of the route, percent-decoded and parsed. Returned with `?`, the error is a 400.
+    /// The route that matched, with its name and its metadata.
+    pub fn route_info(&self) -> Option<&RouteInfo> {
+        self.route.as_ref()
+    }
+
+    /// A parameter of the route, percent-decoded and parsed. Returned with `?`, the error is a 400;
+    /// if the route has no such parameter, the [observer](super::Settings::with_observer) is told
+    /// as well.
     pub fn param<T: FromStr>(&self, name: &str) -> Result<T, BadValue> {
-        let value = self.params.iter().find(|(known, _)| known == name);
-        value.and_then(|(_, value)| value.parse().ok()).ok_or_else(|| BadValue(name.into()))
+        let Some((_, value)) = self.params.iter().find(|(known, _)| known == name) else {
+            return Err(BadValue { name: name.into(), is_unknown: true });
+        };
+        value.parse().map_err(|_| BadValue::new(name))
     }
 
     /// The first value of `name` in the query, decoded as a form's and parsed. Returned with `?`,
     /// the error is a 400.
     pub fn query<T: FromStr>(&self, name: &str) -> Result<Option<T>, BadValue> {
+        self.query_values(name).next().transpose()
+    }
+
+    /// Every value of `name` in the query, in order, each as from [`query`](Self::query).
+    pub fn query_all<T: FromStr>(&self, name: &str) -> Result<Vec<T>, BadValue> {
+        self.query_values(name).collect()
+    }
+
+    fn query_values<T: FromStr>(&self, name: &str) -> impl Iterator<Item = Result<T, BadValue>> {
         let decode = |text: &str| decode(&text.replace('+', " "));
         let pairs = self.request.query().unwrap_or_default().split('&');
-        let mut pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-        let Some((_, value)) = pairs.find(|(key, _)| decode(key).as_deref() == Some(name)) else {
-            return Ok(None);
-        };
-        let parsed = decode(value).and_then(|value| value.parse().ok());
-        parsed.map(Some).ok_or_else(|| BadValue(name.into()))
+        let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        pairs.filter(move |(key, _)| decode(key).as_deref() == Some(name)).map(move |(_, value)| {
+            decode(value).and_then(|value| value.parse().ok()).ok_or_else(|| BadValue::new(name))
+        })
+    }
+
+    /// Keeps the query for [`Client::query`](super::Client::query).
+    pub fn list_query(&mut self) {
+        let query = self.request.query().map(String::from);
+        self.change_details(|details| details.query = query);
+    }
+
+    /// Keeps each line of this header for [`Client::headers`](super::Client::headers).
+    pub fn list_header(&mut self, name: &str) {
+        let name = name.to_ascii_lowercase();
+        let values = self.request.headers().get_all(&name);
+        let lines: Vec<_> = values.map(|value| (name.clone(), value.to_vec())).collect();
+        self.change_details(|details| {
+            details.headers.retain(|(known, _)| *known != name);
+            details.headers.extend(lines);
+        });
+    }
+
+    /// Shows a value, such as a user's name, in
+    /// [`Client::published`](super::Client::published), in place of any other.
+    pub fn publish(&mut self, value: impl Any + Send + Sync) {
+        self.change_details(|details| details.published = Some(SharedValue::new(value)));
+    }
+
+    fn change_details(&mut self, change: impl FnOnce(&mut Details)) {
+        let mut details = self.take().unwrap_or_default();
+        change(&mut details);
+        self.insert(details);
     }
 
     /// Leaves a value, such as an identity, for later guards and the handler. It replaces any
@@ -144,12 +191,21 @@ impl Arrival {
         pattern: Arc<str>,
         params: impl IntoIterator<Item = (&'p str, &'p str)>,
     ) -> Result<(), BadValue> {
+        self.set_route_info(RouteInfo::new(pattern), params)
+    }
+
+    /// As [`set_route`](Self::set_route), for a route that may have a name and metadata.
+    pub fn set_route_info<'p>(
+        &mut self,
+        route: RouteInfo,
+        params: impl IntoIterator<Item = (&'p str, &'p str)>,
+    ) -> Result<(), BadValue> {
         let decoded = params.into_iter().map(|(name, value)| match decode(value) {
             Some(value) => Ok((name.into(), value)),
-            None => Err(BadValue(name.into())),
+            None => Err(BadValue::new(name)),
         });
         self.params = decoded.collect::<Result<_, _>>()?;
-        self.route = Some(pattern);
+        self.route = Some(route.inside(self.route.take()));
         Ok(())
     }
 
@@ -161,6 +217,24 @@ impl Arrival {
     /// Gives the connection other settings than the server's.
     pub fn set_config(&mut self, config: Config) {
         self.config = config;
+    }
+
+    /// The response to a failure in deciding. A bad value is a 400 that names it. A fault of the
+    /// application's is a 500 that tells nothing.
+    pub(super) fn blame(&self, failure: Failure) -> Response {
+        let report = |failure| self.handle.0.report_on(self.route.clone(), self.id, failure);
+        let Some(bad) = failure.error.downcast_ref::<BadValue>() else {
+            report(failure);
+            return Response::text(500, "internal error\n");
+        };
+        if bad.is_unknown {
+            let name = &bad.name;
+            report(Failure::new(match self.route() {
+                Some(pattern) => format!("the route `{pattern}` has no parameter `{name}`"),
+                None => format!("a request without a route has no parameter `{name}`"),
+            }));
+        }
+        bad.clone().into()
     }
 
     /// Roughly the memory that it holds.
@@ -230,11 +304,21 @@ impl Drop for Ticket {
 
 /// A parameter of the path or the query is missing, is not UTF-8, or does not parse.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct BadValue(String);
+pub struct BadValue {
+    name: String,
+    /// The route has no such parameter, which no client can help.
+    is_unknown: bool,
+}
+
+impl BadValue {
+    fn new(name: &str) -> Self {
+        Self { name: name.into(), is_unknown: false }
+    }
+}
 
 impl fmt::Display for BadValue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "bad value for `{}`", self.0)
+        write!(f, "bad value for `{}`", self.name)
     }
 }
 

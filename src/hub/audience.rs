@@ -15,6 +15,7 @@ type Filter = Contained<Box<dyn Fn(&Member<'_>) -> bool + Send + Sync>>;
 #[derive(Clone)]
 pub struct Audience<'a> {
     pub(super) room: Option<Cow<'a, str>>,
+    pub(super) route: Option<Cow<'a, str>>,
     pub(super) except: Option<ConnectionId>,
     pub(super) filter: Option<Arc<Filter>>,
     pub(super) report: Option<Arc<Report>>,
@@ -23,12 +24,17 @@ pub struct Audience<'a> {
 impl<'a> Audience<'a> {
     /// Every open connection.
     pub fn everyone() -> Self {
-        Self { room: None, except: None, filter: None, report: None }
+        Self { room: None, route: None, except: None, filter: None, report: None }
     }
 
     /// The members of a room.
     pub fn room(name: &'a str) -> Self {
         Self { room: Some(name.into()), ..Self::everyone() }
+    }
+
+    /// The connections of the route with this name or pattern, on this node alone.
+    pub fn route(key: &'a str) -> Self {
+        Self { route: Some(key.into()), ..Self::everyone() }
     }
 
     /// Leaves one connection out, usually the sender.
@@ -54,16 +60,24 @@ impl<'a> Audience<'a> {
         Self { report: Some(Arc::new(report)), ..self }
     }
 
-    pub(super) fn to_static(&self) -> Audience<'static> {
-        let Self { room, except, filter, report } = self.clone();
-        Audience { room: room.map(|room| room.into_owned().into()), except, filter, report }
+    /// A copy that borrows nothing. It shares the filter and the report.
+    pub fn to_static(&self) -> Audience<'static> {
+        let Self { room, route, except, filter, report } = self.clone();
+        let [room, route] = [room, route].map(|name| name.map(|name| name.into_owned().into()));
+        Audience { room, route, except, filter, report }
+    }
+
+    /// A backplane carries only the name of a room.
+    pub(super) fn reaches_other_nodes(&self) -> bool {
+        self.filter.is_none() && self.route.is_none()
     }
 }
 
 impl fmt::Debug for Audience<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut fields = f.debug_struct("Audience");
-        fields.field("room", &self.room).field("except", &self.except).finish_non_exhaustive()
+        fields.field("room", &self.room).field("route", &self.route);
+        fields.field("except", &self.except).finish_non_exhaustive()
     }
 }
 

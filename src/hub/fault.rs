@@ -1,9 +1,7 @@
 //! The application's errors and panics, and the guards that keep each to one connection.
 
-use super::id::ConnectionId;
 use crate::SendError;
 use std::any::Any;
-use std::fmt;
 use std::ops::{Deref, DerefMut};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -12,37 +10,6 @@ pub type Error = Box<dyn std::error::Error + Send + Sync>;
 
 /// What a handler's methods return.
 pub type Result<T = (), E = Error> = std::result::Result<T, E>;
-
-/// An error or a panic of the application, as the observer sees it.
-#[derive(Debug)]
-pub struct Fault {
-    pub(super) id: ConnectionId,
-    pub(super) failure: Failure,
-}
-
-impl Fault {
-    /// The connection that was being served.
-    pub fn id(&self) -> ConnectionId {
-        self.id
-    }
-
-    /// The error, or the message of the panic.
-    pub fn error(&self) -> &(dyn std::error::Error + Send + Sync + 'static) {
-        &**self.failure.error
-    }
-
-    /// Whether it was a panic.
-    pub fn is_panic(&self) -> bool {
-        self.failure.panicked
-    }
-}
-
-impl fmt::Display for Fault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let verb = if self.is_panic() { "panicked" } else { "failed" };
-        write!(f, "the handler of connection {} {verb}: {}", self.id, self.error())
-    }
-}
 
 #[derive(Debug)]
 pub(super) struct Failure {

@@ -2,11 +2,13 @@
 
 use super::audience::Audience;
 use super::client::Client;
+use super::fault::Contained;
 use super::id::ConnectionId;
 use super::post_error::{PostError, sendable};
 use super::shared::letter::{Content, Order};
 use super::shared::state::Shared;
 use crate::{CloseCode, Message, Prepared};
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -80,7 +82,33 @@ impl Handle {
 
     /// Begins to close every open connection. The server goes on accepting new ones.
     pub fn close_all(&self, code: CloseCode, reason: &str) -> Result<(), PostError> {
-        self.circulate(&Audience::everyone(), Content::Close(sendable(code)?, reason.into()))
+        self.close_many(Audience::everyone(), code, reason)
+    }
+
+    /// Begins to close this node's part of an audience, such as [one route](Audience::route).
+    pub fn close_many(
+        &self,
+        audience: Audience<'_>,
+        code: CloseCode,
+        reason: &str,
+    ) -> Result<(), PostError> {
+        self.circulate(&audience, Content::Close(sendable(code)?, reason.into()))
+    }
+
+    /// Has an open connection join a room. It gets what this thread broadcasts there afterwards.
+    pub fn join(&self, id: ConnectionId, room: &str) -> Result<(), PostError> {
+        self.order(id, Order::Join(room.into()))
+    }
+
+    /// Has a connection leave a room.
+    pub fn leave(&self, id: ConnectionId, room: &str) -> Result<(), PostError> {
+        self.order(id, Order::Leave(room.into()))
+    }
+
+    /// Passes a value to [`Handler::notified`](super::Handler::notified) for one connection. Only
+    /// its own size counts towards the mailbox's limit, not what it points to.
+    pub fn notify(&self, id: ConnectionId, value: impl Any + Send) -> Result<(), PostError> {
+        self.order(id, Order::Notify(Contained::new(Box::new(value))))
     }
 
     /// Stops accepting and closes everyone with 1001, behind what was sent before. The server's
@@ -96,10 +124,23 @@ impl Handle {
 
     /// The open connections, by id.
     ///
-    /// The list costs memory for each connection, so a server keeps it only for routed
-    /// connections, or for all once [`Server::handle`](crate::server::Server::handle) was called.
+    /// The list costs memory for each connection, so a server keeps it only for connections
+    /// that have a route or [details](super::Arrival::list_query), or for all
+    /// once [`Server::handle`](crate::server::Server::handle) was called.
     pub fn clients(&self) -> Vec<Client> {
         self.0.directory().clients().cloned().collect()
+    }
+
+    /// The open connections of the route with this name or pattern, by id.
+    pub fn route_clients(&self, key: &str) -> Vec<Client> {
+        let directory = self.0.directory();
+        let ids = directory.on_route(key).into_iter().flatten();
+        ids.filter_map(|&id| directory.client(id).cloned()).collect()
+    }
+
+    /// How many connections the route with this name or pattern has.
+    pub fn route_count(&self, key: &str) -> usize {
+        self.0.directory().on_route(key).map_or(0, |ids| ids.len())
     }
 
     /// The rooms that have members, by name.

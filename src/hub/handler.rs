@@ -7,6 +7,7 @@ use super::peer::Peer;
 use super::returning::Returning;
 use crate::handshake::{HandshakeError, Request, Response};
 use crate::{Chunk, Closed, Message};
+use std::any::Any;
 
 /// What a server does with its connections.
 ///
@@ -53,6 +54,16 @@ pub trait Handler {
     /// A timer from [`Peer::set_timer`] is due.
     fn timer(&mut self, peer: &mut Peer, state: &mut Self::State, token: u64) -> Result {
         Ok(())
+    }
+
+    /// A value came from [`Handle::notify`].
+    fn notified(
+        &mut self,
+        peer: &mut Peer,
+        state: &mut Self::State,
+        value: Box<dyn Any + Send>,
+    ) -> Result {
+        Err("a handler that is passed values must implement `notified`".into())
     }
 
     /// Another method returned `error`. Return `Ok` to carry on, perhaps after a reply.

@@ -5,6 +5,7 @@ use super::handle::Handle;
 use super::id::ConnectionId;
 use super::output::outbox::Outbox;
 use super::post_error::{PostError, sendable};
+use super::route_info::SharedValue;
 use super::shared::letter::Order;
 use super::watch::Watch;
 use super::worker::context::Context;
@@ -154,7 +155,7 @@ impl Peer<'_> {
     /// queue is full meets its own [`QueuePolicy`](crate::QueuePolicy), and delays nobody.
     ///
     /// A message that is too long for this connection fails with [`PostError::TooBig`], unless it
-    /// is for a room that this one is not in and where others may take it. A recipient whose own
+    /// is for a room or a route that this one is not in and where others may take it. A recipient whose own
     /// limit is lower misses the message, and the [report](Audience::report) leaves it out.
     pub fn broadcast<'m>(
         &mut self,
@@ -163,9 +164,8 @@ impl Peer<'_> {
     ) -> Result<(), PostError> {
         let message = message.into();
         let len = message.as_bytes().len();
-        let is_among = |room: &str| self.context.is_member(self.slot, room);
         if len > self.connection().config().max_message()
-            && (audience.room.as_deref().is_none_or(is_among) || !self.handle().0.may_be_taken(len))
+            && (self.context.is_among(self.slot, &audience) || !self.handle().0.may_be_taken(len))
         {
             return Err(PostError::TooBig);
         }
@@ -196,6 +196,13 @@ impl Peer<'_> {
     /// Leaves a value on the connection for [filters](Audience::filter), in place of any other.
     pub fn set_tag(&mut self, tag: impl Any + Send) {
         drop(self.context.connections.table[self.slot].attach().tag.replace(Box::new(tag)));
+    }
+
+    /// Shows a value in [`Client::published`](super::Client::published), in place of any other.
+    /// Says whether the connection is on the [list of clients](Handle::clients), which
+    /// [`Arrival::publish`](super::Arrival::publish) ensures.
+    pub fn publish(&mut self, value: impl Any + Send + Sync) -> bool {
+        self.context.publish(self.slot, SharedValue::new(value))
     }
 
     /// Has [`Handler::timer`](super::Handler::timer) called once with `token` after `delay`, unless

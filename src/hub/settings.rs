@@ -1,6 +1,6 @@
 use super::backplane::Backplane;
-use super::fault::Fault;
 use super::id::ConnectionId;
+use super::observer::Fault;
 use crate::Config;
 use std::fmt;
 use std::sync::Arc;

@@ -3,6 +3,7 @@
 use keelws::hub::{Admission, Arrival, Audience, ConnectionId, Error, Handler, Peer, Result};
 use keelws::testing::TestClient;
 use keelws::{CloseCode, Closed, Message};
+use std::any::Any;
 use std::time::Duration;
 
 #[derive(Clone)]
@@ -47,6 +48,11 @@ impl Handler for Commands {
                     text,
                 )?;
             }
+            ["publish", text] => {
+                let listed = peer.publish(text.to_owned());
+                peer.send(listed.to_string())?;
+            }
+            ["route", key, text] => peer.broadcast(Audience::route(key), text)?,
             ["to", number, text] => peer.send_to(other(number)?, text)?,
             ["kick", number] => peer.close_other(other(number)?, CloseCode::new(4001), "kicked")?,
             ["flood", count] => (0..count.parse()?).try_for_each(|_: u32| peer.send(&[0; 1000]))?,
@@ -70,6 +76,11 @@ impl Handler for Commands {
 
     fn timer(&mut self, peer: &mut Peer, _: &mut (), token: u64) -> Result {
         Ok(peer.send(format!("timer {token}"))?)
+    }
+
+    fn notified(&mut self, peer: &mut Peer, state: &mut (), value: Box<dyn Any + Send>) -> Result {
+        let command = value.downcast::<&str>().map_err(|_| "not a command")?;
+        self.message(peer, state, (*command).into())
     }
 
     fn drained(&mut self, peer: &mut Peer, _: &mut ()) -> Result {

@@ -155,3 +155,43 @@ fn messages_from_others_wait_for_the_end_of_a_download_within_the_queues_limit()
         assert_eq!(code(&mut client), closed);
     }
 }
+
+#[test]
+fn it_joins_leaves_and_passes_values_in_its_order() {
+    let host = TestHost::new(Commands, Settings::new());
+    let (mut client, handle) = (host.connect("/").unwrap(), host.handle());
+    let id = handle.clients()[0].id();
+    let say = |text| handle.broadcast(Audience::room("r"), text).unwrap();
+    say("early");
+    handle.join(id, "r").unwrap();
+    say("in");
+    handle.notify(id, "say r notified").unwrap();
+    handle.leave(id, "r").unwrap();
+    say("late");
+    assert_eq!(received(&mut client), ["in", "notified"]);
+
+    handle.notify(id, 5).unwrap();
+    assert_eq!(code(&mut client), Some(1011));
+    handle.join(id, "r").unwrap();
+    host.run();
+    assert!(handle.rooms().is_empty());
+}
+
+#[test]
+fn a_request_that_is_not_decided_joins_nothing_and_a_values_drop_is_contained() {
+    struct Bomb;
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            panic!("dropped");
+        }
+    }
+    let route = Route::new("/", Commands).with_guard(|arrival| {
+        arrival.handle().join(arrival.id(), "r")?;
+        arrival.handle().notify(arrival.id(), Bomb)?;
+        arrival.defer().close(CloseCode::new(4401), "");
+        Ok(Admission::Defer)
+    });
+    let host = TestHost::new(App::new().with_route(route).unwrap(), Settings::new());
+    assert_eq!(code(&mut host.connect("/").unwrap()), Some(4401));
+    assert!(host.handle().rooms().is_empty());
+}

@@ -1,6 +1,6 @@
 use crate::commands::code;
 use keelws::Payload;
-use keelws::app::{Json, JsonHandler, JsonPeer, OnInvalid};
+use keelws::app::{InvalidMessage, Json, JsonHandler, JsonPeer, OnInvalid};
 use keelws::hub::{Admission, Arrival, Result, Settings};
 use keelws::testing::{TestClient, TestHost};
 use serde_json::{Value, json};
@@ -69,4 +69,49 @@ fn an_invalid_message_gets_a_short_structured_error_or_a_close() {
         strict.send(text);
         assert_eq!(code(&mut strict), Some(1007));
     }
+}
+
+/// Names each hook that is called.
+struct Hooks;
+
+impl JsonHandler for Hooks {
+    type State = ();
+    type In = u8;
+    type Out = String;
+
+    fn admit(&mut self, _: &mut Arrival) -> Result<Admission<()>> {
+        Ok(Admission::Accept(()))
+    }
+
+    fn message(&mut self, peer: &mut JsonPeer<String>, _: &mut (), _: u8) -> Result {
+        peer.set_streaming(true);
+        Ok(())
+    }
+
+    fn invalid(&mut self, peer: &mut JsonPeer<String>, _: &mut (), it: &InvalidMessage) -> Result {
+        peer.send(&format!("{} {}", it.code(), it.text()))
+    }
+
+    fn ping(&mut self, peer: &mut JsonPeer<String>, _: &mut (), payload: &[u8]) -> Result {
+        Ok(peer.ping(payload)?)
+    }
+
+    fn pong(&mut self, peer: &mut JsonPeer<String>, _: &mut (), _: &[u8]) -> Result {
+        peer.send(&"pong".into())
+    }
+
+    fn chunk(&mut self, peer: &mut JsonPeer<String>, _: &mut (), _: keelws::Chunk) -> Result {
+        peer.send(&"chunk".into())
+    }
+}
+
+#[test]
+fn the_hooks_are_called_and_the_error_frame_is_the_applications() {
+    let mut client = TestHost::new(Json::new(Hooks), Settings::new()).connect("/").unwrap();
+    client.send("256");
+    client.ping(b"");
+    client.send("1");
+    client.send("{");
+    let replies: Vec<String> = std::iter::from_fn(|| client.recv_json()).collect();
+    assert_eq!(replies, ["invalid_message 256", "pong", "chunk"]);
 }

@@ -6,7 +6,9 @@ mod commands;
 mod handle;
 mod json;
 mod limits;
+mod middleware;
 mod restart;
+mod routes;
 #[path = "../support/running.rs"]
 mod running;
 mod scenarios;

@@ -7,10 +7,14 @@ use crate::hub::id::ConnectionId;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+type Groups = BTreeMap<Arc<str>, BTreeSet<ConnectionId>>;
+
 #[derive(Default)]
 pub struct Directory {
-    rooms: BTreeMap<Arc<str>, BTreeSet<ConnectionId>>,
+    rooms: Groups,
     clients: BTreeMap<ConnectionId, Client>,
+    /// By name and by pattern.
+    routes: Groups,
     opened: u64,
     closed: u64,
     closes: BTreeMap<CloseCode, u64>,
@@ -19,7 +23,16 @@ pub struct Directory {
 impl Directory {
     pub fn open(&mut self, client: Option<Client>) {
         self.opened += 1;
-        self.clients.extend(client.map(|client| (client.id(), client)));
+        let Some(client) = client else { return };
+        for key in client.route_keys() {
+            self.routes.entry(key.clone()).or_default().insert(client.id());
+        }
+        self.list(client);
+    }
+
+    /// Adds or replaces an entry.
+    pub fn list(&mut self, client: Client) {
+        self.clients.insert(client.id(), client);
     }
 
     pub fn close(&mut self, id: ConnectionId, code: Option<CloseCode>) {
@@ -27,7 +40,8 @@ impl Directory {
         if let Some(code) = code {
             *self.closes.entry(code).or_default() += 1;
         }
-        self.clients.remove(&id);
+        let Some(client) = self.clients.remove(&id) else { return };
+        client.route_keys().for_each(|key| _ = remove(&mut self.routes, key, id));
     }
 
     /// Says whether the room is new.
@@ -38,8 +52,7 @@ impl Directory {
 
     /// Says whether the room is gone.
     pub fn leave(&mut self, room: &str, id: ConnectionId) -> bool {
-        let emptied = self.rooms.get_mut(room).is_some_and(|it| it.remove(&id) && it.is_empty());
-        emptied && self.rooms.remove(room).is_some()
+        remove(&mut self.rooms, room, id)
     }
 
     pub fn open_count(&self) -> usize {
@@ -58,6 +71,14 @@ impl Directory {
         self.clients.values()
     }
 
+    pub fn client(&self, id: ConnectionId) -> Option<&Client> {
+        self.clients.get(&id)
+    }
+
+    pub fn on_route(&self, key: &str) -> Option<&BTreeSet<ConnectionId>> {
+        self.routes.get(key)
+    }
+
     /// By name.
     pub fn rooms(&self) -> impl Iterator<Item = &str> {
         self.rooms.keys().map(|name| &**name)
@@ -66,4 +87,10 @@ impl Directory {
     pub fn members(&self, room: &str) -> Option<&BTreeSet<ConnectionId>> {
         self.rooms.get(room)
     }
+}
+
+/// Says whether the group is gone.
+fn remove(groups: &mut Groups, name: &str, id: ConnectionId) -> bool {
+    let emptied = groups.get_mut(name).is_some_and(|it| it.remove(&id) && it.is_empty());
+    emptied && groups.remove(name).is_some()
 }

@@ -29,6 +29,10 @@ pub enum Letter {
 pub enum Order {
     Send(Message<'static>),
     Close(CloseCode, String),
+    Join(String),
+    Leave(String),
+    /// A value for its handler.
+    Notify(Value),
 }
 
 /// For an audience. All workers share one copy.
@@ -57,7 +61,8 @@ impl Order {
         OVERHEAD
             + match self {
                 Self::Send(message) => message.as_bytes().len(),
-                Self::Close(_, text) => text.len(),
+                Self::Close(_, text) | Self::Join(text) | Self::Leave(text) => text.len(),
+                Self::Notify(value) => size_of_val(&***value),
             }
     }
 }
@@ -73,7 +78,7 @@ impl Circular {
             Content::Message(message) => message.payload().len(),
             Content::Close(_, reason) => reason.len(),
         };
-        let room = audience.room.as_ref().map_or(0, |name| name.len());
+        let room = audience.room.as_ref().or(audience.route.as_ref()).map_or(0, |name| name.len());
         let weight = OVERHEAD + room + payload;
         let charge = Charge::new(account, weight + copies * PLACE);
         Arc::new(Self { audience: audience.to_static(), content, weight, _charge: charge })

@@ -6,8 +6,10 @@ use super::mailbox::{Envelope, Post};
 use crate::Prepared;
 use crate::hub::audience::Audience;
 use crate::hub::backplane::{Backplane, Inlet};
-use crate::hub::fault::{Failure, Fault, contain};
+use crate::hub::fault::{Failure, contain};
 use crate::hub::id::{ConnectionId, Generations};
+use crate::hub::observer::Fault;
+use crate::hub::route_info::RouteInfo;
 use crate::hub::settings::Settings;
 use std::fmt;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -83,7 +85,7 @@ impl Shared {
     }
 
     pub fn publish(&self, audience: &Audience<'_>, message: &Prepared) {
-        if audience.filter.is_none() {
+        if audience.reaches_other_nodes() {
             self.tell_backplane(|backplane| backplane.publish(audience.room.as_deref(), message));
         }
     }
@@ -101,7 +103,13 @@ impl Shared {
 
     /// Tells the observer.
     pub fn report(&self, id: ConnectionId, failure: Failure) {
-        let fault = Fault { id, failure };
+        let route = self.directory().client(id).and_then(|it| it.route_info().cloned());
+        self.report_on(route, id, failure);
+    }
+
+    /// Tells the observer about a connection that may not be on the list of clients.
+    pub fn report_on(&self, route: Option<RouteInfo>, id: ConnectionId, failure: Failure) {
+        let fault = Fault { id, route, failure };
         contain(|| (self.settings.observer)(&fault));
     }
 }

@@ -51,7 +51,7 @@ impl<H: Handler> Gate<'_, H> {
             ticket: 0,
         };
         let routed = guarded(|| Ok(self.application.handler.route(&mut arrival)));
-        let routed = routed.unwrap_or_else(|failure| Err(self.blame(failure)));
+        let routed = routed.unwrap_or_else(|failure| Err(arrival.blame(failure)));
         match routed.and_then(|()| Ok(arrival.request.check(&arrival.config)?)) {
             Ok(()) => self.admit(arrival),
             Err(response) => self.respond(&response),
@@ -88,7 +88,7 @@ impl<H: Handler> Gate<'_, H> {
 
     fn admit(mut self, mut arrival: Arrival) {
         let decision = guarded(|| self.application.handler.admit(&mut arrival));
-        match decision.unwrap_or_else(|failure| Admission::Refuse(self.blame(failure))) {
+        match decision.unwrap_or_else(|failure| Admission::Refuse(arrival.blame(failure))) {
             Admission::Accept(state) if self.accept(&arrival) => {
                 let Self { application, context, slot } = self;
                 context.enrol(slot, arrival);

@@ -9,6 +9,7 @@ use crate::hub::client::{self, Client};
 use crate::hub::fault::{Failure, dispose};
 use crate::hub::id::ConnectionId;
 use crate::hub::post_error::PostError;
+use crate::hub::route_info::SharedValue;
 use crate::hub::shared::letter::{Content, Order};
 use crate::hub::shared::mailbox::Producer;
 use crate::{CloseCode, Message, Prepared, Time};
@@ -34,13 +35,15 @@ impl Context {
     }
 
     /// Records that the handler has accepted the connection.
-    pub fn enrol(&mut self, slot: usize, arrival: Arrival) {
+    pub fn enrol(&mut self, slot: usize, mut arrival: Arrival) {
         let (shared, entry) = (&self.connections.handle.0, &self.connections.table[slot]);
+        let details = arrival.take().map(Box::new);
         let Arrival { id, address, route, params, .. } = arrival;
-        let client = (route.is_some() || shared.lists_all.load(Relaxed)).then(|| {
+        let is_listed = route.is_some() || details.is_some() || shared.lists_all.load(Relaxed);
+        let client = is_listed.then(|| {
             let protocol = entry.connection.protocol().map(String::from);
             let connected = shared.origin + self.connections.now.duration_since(Time::ZERO);
-            Client::new(client::Entry { id, address, route, params, protocol, connected })
+            Client::new(client::Entry { id, address, route, params, protocol, connected, details })
         });
         self.list(slot, client);
     }
@@ -51,6 +54,7 @@ impl Context {
         shared.post.allow(entry.connection.config().max_message());
         if let Some(client) = &client {
             entry.attach().set_client(client.clone());
+            client.route_keys().for_each(|key| _ = self.fanout.routes.join(slot, key));
         }
         shared.directory().open(client);
         self.fanout.rooms.open(slot);
@@ -65,12 +69,39 @@ impl Context {
         handle.0.directory().close(table.id(slot), code);
         let Some(mut attachments) = table[slot].attachments.take() else { return };
         attachments.timers().for_each(|(token, time)| timers.reset(slot, token, Some(time), None));
-        if let Err(failure) = dispose(attachments.tag.take()) {
-            self.report(slot, failure);
+        let tag = attachments.tag.take();
+        let client = attachments.client();
+        for key in client.iter().flat_map(|it| it.route_keys()) {
+            self.fanout.routes.leave(slot, key);
+        }
+        if let Err(failure) = dispose(tag) {
+            let route = client.and_then(|it| it.route_info().cloned());
+            handle.0.report_on(route, table.id(slot), failure);
         }
     }
 
-    pub fn is_member(&self, slot: usize, room: &str) -> bool {
+    /// Says whether the connection has an entry to show the value in.
+    pub fn publish(&mut self, slot: usize, value: SharedValue) -> bool {
+        let Some(client) = self.client(slot).map(|it| it.publishing(value)) else { return false };
+        // The attachments hold the old value until the lock is released.
+        self.connections.handle.0.directory().list(client.clone());
+        self.connections.table[slot].attach().set_client(client);
+        self.connections.spend(8 * fuel::EVENT);
+        true
+    }
+
+    fn client(&self, slot: usize) -> Option<&Client> {
+        self.connections.table[slot].attachments.as_ref()?.client()
+    }
+
+    /// Whether the connection is in the audience's room or on its route, or it has neither.
+    pub fn is_among(&self, slot: usize, audience: &Audience<'_>) -> bool {
+        let mut keys = self.client(slot).into_iter().flat_map(Client::route_keys);
+        audience.room.as_deref().is_none_or(|room| self.is_member(slot, room))
+            && audience.route.as_deref().is_none_or(|route| keys.any(|key| **key == *route))
+    }
+
+    fn is_member(&self, slot: usize, room: &str) -> bool {
         let attachments = self.connections.table[slot].attachments.as_ref();
         attachments.is_some_and(|it| it.rooms().contains(room))
     }
@@ -125,6 +156,17 @@ impl Context {
             Order::Close(code, reason) => {
                 delivery::close(&mut self.connections, slot, code, &reason);
             }
+            // The id of a request that is not decided yet names nobody who could leave again.
+            Order::Join(room) if self.connections.table[slot].connection.is_open() => {
+                self.connections.select(slot);
+                self.join(slot, &room);
+            }
+            Order::Leave(room) => {
+                self.connections.select(slot);
+                self.leave(slot, &room);
+            }
+            // The inbox takes a value to the handler.
+            Order::Join(_) | Order::Notify(_) => {}
         }
     }
 

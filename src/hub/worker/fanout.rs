@@ -19,6 +19,8 @@ use std::sync::atomic::Ordering::Relaxed;
 #[derive(Default)]
 pub struct Fanout {
     pub rooms: Rooms,
+    /// By name and by pattern.
+    pub routes: Rooms,
     /// The recipients of the present broadcast.
     slots: Vec<u32>,
 }
@@ -34,7 +36,7 @@ impl Fanout {
         prepared: Option<&Prepared>,
     ) -> usize {
         let len = message.as_bytes().len();
-        let Some(version) = self.rooms.version(audience.room.as_deref()) else {
+        let Some(version) = self.version(audience) else {
             connections.spend(fuel::EVENT + len as u64);
             return 0;
         };
@@ -77,10 +79,23 @@ impl Fanout {
         }
     }
 
+    /// Stands for the audience's present members. Those of routes are counted down from the top, so
+    /// that none is taken for a room's.
+    #[inline]
+    fn version(&self, audience: &Audience<'_>) -> Option<u64> {
+        match audience.route.as_deref() {
+            None => self.rooms.version(audience.room.as_deref()),
+            route => self.routes.version(route).map(|version| u64::MAX - version),
+        }
+    }
+
     fn choose(&mut self, connections: &mut Connections, audience: &Audience<'_>) {
         let table = &connections.table;
         let is_open = |slot: usize| table[slot].connection.is_open();
-        self.rooms.listeners(audience.room.as_deref(), is_open, &mut self.slots);
+        match audience.route.as_deref() {
+            None => self.rooms.listeners(audience.room.as_deref(), is_open, &mut self.slots),
+            route => self.routes.listeners(route, is_open, &mut self.slots),
+        }
         connections.fuel.spend(self.slots.len() as u64 * fuel::MEMBER);
         let except = audience.except.and_then(|id| table.find(id));
         if let Some(at) = except.and_then(|slot| self.slots.binary_search(&(slot as u32)).ok()) {

@@ -11,7 +11,7 @@ use crate::CloseCode;
 use crate::handshake::Response;
 use crate::hub::audience::Audience;
 use crate::hub::handler::Handler;
-use crate::hub::shared::letter::{Content, Letter};
+use crate::hub::shared::letter::{Content, Letter, Order};
 use crate::hub::shared::mailbox::{Envelope, Producer};
 use std::collections::VecDeque;
 use std::sync::mpsc::Receiver;
@@ -115,12 +115,23 @@ impl Tray {
         let before = context.connections.spent();
         let served = match &letter {
             Letter::Answer(id, ..) => context.connections.table.find(*id),
+            Letter::To(id, order) if matches!(order.0, Order::Notify(_)) => {
+                context.connections.table.find(*id)
+            }
             _ => None,
         };
         context.connections.begin_task(served);
         context.connections.fuel.spend(4 * fuel::EVENT);
         match (letter, served) {
-            (Letter::To(id, order), _) => context.obey(id, order.0),
+            (Letter::To(id, order), _) => match (order.0, served) {
+                (Order::Notify(value), Some(slot)) => {
+                    context.connections.select(slot);
+                    application.call(context, slot, |handler, peer, state| {
+                        handler.notified(peer, state, value.into_inner())
+                    });
+                }
+                (order, _) => context.obey(id, order),
+            },
             (Letter::ToAll(circular), _) => {
                 context.circulate(&circular.audience, &circular.content)
             }

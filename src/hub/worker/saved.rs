@@ -3,6 +3,7 @@
 use crate::engine::record::{Parser, Writer, ensure};
 use crate::hub::client::{self, Client};
 use crate::hub::id::ConnectionId;
+use crate::hub::route_info::RouteInfo;
 use crate::{CloseCode, ResumeError};
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -127,7 +128,8 @@ fn read_client(saved: &mut Parser<'_>, id: ConnectionId) -> Result<Client, Resum
         id,
         address,
         connected: connected.ok_or(ResumeError::Damaged)?,
-        route: read_list(saved, Parser::text)?.pop().map(Into::into),
+        route: read_list(saved, Parser::text)?.pop().map(RouteInfo::new),
+        details: None,
         protocol: read_list(saved, Parser::text)?.pop().map(Into::into),
         params: read_list(saved, |saved| Ok((saved.text()?.into(), saved.text()?.into())))?,
     }))
