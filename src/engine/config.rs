@@ -4,9 +4,9 @@
 use crate::Compression;
 use crate::engine::entropy::Entropy;
 use crate::engine::handshake::{InvalidInput, Origins, is_token};
+use crate::engine::sync::Arc;
 use crate::engine::time::millis;
 use alloc::string::String;
-use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::time::Duration;
 

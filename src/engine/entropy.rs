@@ -1,6 +1,7 @@
 //! The source of a client's masking keys and handshake nonces.
 
-use alloc::sync::Arc;
+use crate::engine::sync::Arc;
+use alloc::boxed::Box;
 
 type Source = dyn Fn(&mut [u8]) + Send + Sync;
 
@@ -10,7 +11,8 @@ pub(crate) struct Entropy(Option<Arc<Source>>);
 
 impl Entropy {
     pub fn new(source: impl Fn(&mut [u8]) + Send + Sync + 'static) -> Self {
-        Self(Some(Arc::new(source)))
+        let source: Box<Source> = Box::new(source);
+        Self(Some(Arc::from(source)))
     }
 
     /// No client is made without this, so `next` always has a source.

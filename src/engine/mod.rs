@@ -18,4 +18,5 @@ pub(crate) mod output;
 pub(crate) mod payload;
 pub(crate) mod queue;
 pub(crate) mod record;
+pub(crate) mod sync;
 pub(crate) mod time;

@@ -5,7 +5,7 @@
 //! takes no allocation, no visit to the pool and no atomic write.
 
 use super::Buffer;
-use alloc::sync::Arc;
+use crate::engine::sync::Arc;
 use bytes::Bytes;
 use core::mem::ManuallyDrop;
 use core::ptr::NonNull;

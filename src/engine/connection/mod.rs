@@ -26,10 +26,10 @@ pub use send::SendError;
 pub use suspend::SuspendError;
 
 use crate::engine::handshake::Agreement;
+use crate::engine::sync::Arc;
 use crate::{Config, Role, Time};
 use alloc::boxed::Box;
 use alloc::string::String;
-use alloc::sync::Arc;
 use core::fmt;
 use timers::Stamp;
 use work::Work;

@@ -2,8 +2,8 @@
 
 use super::{Connection, SendError};
 use crate::engine::frame::{Head, MAX_HEADER, Opcode};
+use crate::engine::sync::Arc;
 use crate::{Message, Output, Payload, Role};
-use alloc::sync::Arc;
 use alloc::vec::Vec;
 use bytes::Bytes;
 use core::fmt;

@@ -1,9 +1,9 @@
 use super::{InvalidInput, is_token};
 #[cfg(feature = "deflate")]
 use crate::engine::deflate::Params;
+use crate::engine::sync::Arc;
 use crate::{Config, Role};
 use alloc::string::String;
-use alloc::sync::Arc;
 
 /// The outcome of a handshake: all that is needed to [open](crate::Connection::open) a connection.
 #[derive(Clone, Debug)]

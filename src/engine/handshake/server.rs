@@ -6,10 +6,10 @@ use super::{
     Request, Response, VERSION, accept_value, is_token,
 };
 use crate::engine::buffer::Buffer;
+use crate::engine::sync::Arc;
 use crate::{Config, Output, Role};
 use alloc::format;
 use alloc::string::String;
-use alloc::sync::Arc;
 use alloc::vec::Vec;
 use base64::Engine;
 
