@@ -1,8 +1,10 @@
 //! A chat with its page on the same port: `cargo run --example chat --features json,deflate [ADDR]`.
+//!
+//! With the `handover` feature and a path after the address, a second run takes over from the first.
 
 use keelws::app::{App, Json, JsonHandler, JsonPeer, Route};
 use keelws::handshake::Response;
-use keelws::hub::{Admission, Arrival, Audience, PostError, Result, Settings};
+use keelws::hub::{Admission, Arrival, Audience, PostError, Result, Returning, Settings};
 use keelws::server::Server;
 use keelws::{CloseCode, Compression, Config};
 
@@ -61,6 +63,14 @@ impl JsonHandler for Chat {
             Ask::Unknown => Ok(()),
         }
     }
+
+    fn save(&mut self, state: &Self::State) -> Result<Option<Vec<u8>>> {
+        Ok(Some(serde_json::to_vec(state)?))
+    }
+
+    fn restore(&mut self, _: &mut Returning, saved: &[u8]) -> Result<Self::State> {
+        Ok(serde_json::from_slice(saved)?)
+    }
 }
 
 fn app() -> Result<App> {
@@ -77,7 +87,17 @@ fn app() -> Result<App> {
 
 fn main() -> Result {
     let address = std::env::args().nth(1).unwrap_or("127.0.0.1:9001".into());
-    let server = Server::bind(address, Settings::new())?;
+    let server = match std::env::args().nth(2) {
+        #[cfg(all(unix, feature = "handover"))]
+        Some(path) => {
+            use keelws::server::{Handover, Listener};
+            let listen = || Ok(vec![Listener::bind(address)?]);
+            Server::with_handover(Handover::new(path), Settings::new(), listen)?
+        }
+        #[cfg(not(all(unix, feature = "handover")))]
+        Some(_) => return Err("a restart needs Unix and the `handover` feature".into()),
+        None => Server::bind(address, Settings::new())?,
+    };
     println!("listening on http://{}/", server.local_addr());
     Ok(server.run(app()?)?)
 }
@@ -89,6 +109,7 @@ fn a_line_reaches_its_room_and_no_other() -> Result {
     let host = keelws::testing::TestHost::new(app()?, Settings::new());
     let mut ann = host.connect("/rooms/a?name=Ann+B")?;
     let (mut near, mut far) = (host.connect("/rooms/a")?, host.connect("/rooms/b")?);
+    host.restart(app()?, Settings::new());
     ann.send_json(&json!({"type": "say", "text": "<b>hi</b>"}));
     assert_eq!(near.recv_json::<Value>(), Some(json!({"name": "Ann B", "text": "<b>hi</b>"})));
     assert_eq!(far.recv(), None);

@@ -75,5 +75,8 @@ fn main() {
         save("deflate", &[&[bits, 0, 0], request.as_bytes()].concat());
         save("deflate", &[&[bits | 8, 3, 200], &wire::noise(100 << (bits % 4))[..]].concat());
     }
+    let saved = include_bytes!("../../tests/fixtures/hub-connection-v1.bin");
+    save("restore", &saved[..saved.len() - 8]);
+    save("restore", &[&b"KHUB\x01"[..], &[0; 16], &[16], &request.as_bytes()[..16]].concat());
     (1..20).for_each(|len| save("pair", &wire::noise(len * 20)));
 }

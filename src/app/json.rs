@@ -1,7 +1,7 @@
 //! Typed messages, as JSON in text frames.
 
 use crate::handshake::{HandshakeError, Request, Response};
-use crate::hub::{
+use crate::hub::{Returning, 
     Admission, Arrival, Audience, ConnectionId, Error, Handle, Handler, Peer, Result,
 };
 use crate::{Chunk, CloseCode, Closed, Message, Payload};
@@ -175,6 +175,16 @@ pub trait JsonHandler {
         Ok(())
     }
 
+    /// See [`Handler::save`].
+    fn save(&mut self, state: &Self::State) -> Result<Option<Vec<u8>>> {
+        Ok(None)
+    }
+
+    /// See [`Handler::restore`].
+    fn restore(&mut self, returning: &mut Returning, saved: &[u8]) -> Result<Self::State> {
+        Err("this handler restores no connections".into())
+    }
+
     /// See [`Handler::route`].
     fn route(&mut self, arrival: &mut Arrival) -> Result<(), Response> {
         Ok(())
@@ -291,6 +301,8 @@ impl<H: JsonHandler> Handler for Json<H> {
     pass_on! {
         route(arrival: &mut Arrival) -> Result<(), Response>;
         admit(arrival: &mut Arrival) -> Result<Admission<H::State>>;
+        save(state: &H::State) -> Result<Option<Vec<u8>>>;
+        restore(returning: &mut Returning, saved: &[u8]) -> Result<H::State>;
         http(request: &Request, handle: &Handle) -> Result<Response>;
     }
 

@@ -1,7 +1,7 @@
 //! Code around a handler that overrides some of its methods and passes the rest on.
 
 use crate::handshake::{Request, Response};
-use crate::hub::{Admission, Arrival, Error, Handle, Handler, Peer, Result};
+use crate::hub::{Admission, Arrival, Error, Handle, Handler, Peer, Result, Returning};
 use crate::{Chunk, Closed, Message};
 use std::any::Any;
 
@@ -94,5 +94,7 @@ middleware! {
     fn notified(peer: &mut Peer, state: &mut H::State, value: Box<dyn Any + Send>) -> Result;
     fn error(peer: &mut Peer, state: &mut H::State, error: Error) -> Result;
     fn closed(peer: &mut Peer, state: H::State, closed: &Closed) -> Result;
+    fn save(state: &H::State) -> Result<Option<Vec<u8>>>;
+    fn restore(returning: &mut Returning, saved: &[u8]) -> Result<H::State>;
     fn http(request: &Request, handle: &Handle) -> Result<Response>;
 }

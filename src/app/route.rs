@@ -3,7 +3,7 @@
 use super::forward::forward;
 use super::guards::Guards;
 use crate::handshake::Response;
-use crate::hub::{Admission, Arrival, Handler, Peer, Result, RouteInfo};
+use crate::hub::{Returning, Admission, Arrival, Handler, Peer, Result, RouteInfo};
 use crate::{Closed, Config};
 use std::any::Any;
 use std::fmt;
@@ -99,13 +99,13 @@ impl Route {
     }
 
     /// Gives the arrival this route's settings.
-    pub(super) fn configure(&mut self, arrival: &mut Arrival) {
-        let base = self.config.as_ref().unwrap_or(arrival.config());
+    pub(super) fn configure(&mut self, outer: &Config) -> Config {
+        let base = self.config.as_ref().unwrap_or(outer);
         self.changed.take_if(|(known, _)| !Arc::ptr_eq(&known.0, &base.0));
         let (_, config) = self.changed.get_or_insert_with(|| {
             (base.clone(), self.changes.iter().fold(base.clone(), |config, change| change(config)))
         });
-        arrival.set_config(config.clone());
+        config.clone()
     }
 
     pub(super) fn admit(&mut self, arrival: &mut Arrival) -> Result<Admission<Box<dyn Any>>> {
@@ -160,6 +160,14 @@ impl<H: Handler<State: 'static>> Handler for Erased<H> {
 
     fn closed(&mut self, peer: &mut Peer, state: Self::State, closed: &Closed) -> Result {
         self.0.closed(peer, *state.downcast().expect(OWN_STATE), closed)
+    }
+
+    fn save(&mut self, state: &Self::State) -> Result<Option<Vec<u8>>> {
+        self.0.save(state.downcast_ref().expect(OWN_STATE))
+    }
+
+    fn restore(&mut self, returning: &mut Returning, saved: &[u8]) -> Result<Self::State> {
+        Ok(Box::new(self.0.restore(returning, saved)?))
     }
 
     forward!(|this, state| (&mut this.0, typed(state)));

@@ -6,7 +6,7 @@ use super::guards::Guards;
 use super::path::{in_braces, normalize, normalize_pattern};
 use crate::Closed;
 use crate::handshake::{HandshakeError, Request, Response};
-use crate::hub::{Admission, Arrival, Handle, Handler, Peer, Result};
+use crate::hub::{Returning, Admission, Arrival, Handle, Handler, Peer, Result};
 use matchit::InsertError;
 use std::any::Any;
 use std::fmt;
@@ -124,7 +124,8 @@ impl Handler for App {
         let found = self.router.at(&path).map_err(|_| not_found())?;
         let route = &mut self.routes[*found.value];
         arrival.set_route_info(route.info().clone(), found.params.iter())?;
-        route.configure(arrival);
+        let config = route.configure(arrival.config());
+        arrival.set_config(config);
         route.handler.route(arrival)
     }
 
@@ -138,6 +139,26 @@ impl Handler for App {
 
     fn closed(&mut self, peer: &mut Peer, routed: RouteState, closed: &Closed) -> Result {
         self.routes[routed.route].handler.closed(peer, routed.state, closed)
+    }
+
+    /// The route's pattern goes first, so a later version may have its routes in another order.
+    fn save(&mut self, routed: &RouteState) -> Result<Option<Vec<u8>>> {
+        let route = &mut self.routes[routed.route];
+        let (state, pattern) = (route.handler.save(&routed.state)?, route.pattern().as_bytes());
+        Ok(state.map(|state| [&(pattern.len() as u64).to_be_bytes(), pattern, &state].concat()))
+    }
+
+    fn restore(&mut self, returning: &mut Returning, saved: &[u8]) -> Result<RouteState> {
+        let parts = saved.split_first_chunk().and_then(|(&len, rest)| {
+            rest.split_at_checked(u64::from_be_bytes(len).try_into().ok()?)
+        });
+        let (pattern, saved) = parts.ok_or("the state was not saved by an app")?;
+        let number = self.routes.iter().position(|route| route.pattern().as_bytes() == pattern);
+        let number = number.ok_or_else(|| format!("no route `{}`", pattern.escape_ascii()))?;
+        let route = &mut self.routes[number];
+        returning.set_route_info(route.info().clone());
+        returning.set_config(route.configure(returning.config()));
+        Ok(RouteState { route: number, state: route.handler.restore(returning, saved)? })
     }
 
     fn max_http_body(&self) -> Option<usize> {

@@ -56,6 +56,12 @@ impl Writer {
         self.0.extend_from_slice(bytes);
     }
 
+    #[cfg(feature = "server")]
+    pub fn list<T>(&mut self, items: &[T], write: impl Fn(&mut Self, &T)) {
+        self.number(items.len() as u64);
+        items.iter().for_each(|item| write(self, item));
+    }
+
     pub fn finish(mut self) -> Vec<u8> {
         let checksum = Sha1::digest(&self.0);
         self.0.extend_from_slice(&checksum[..CHECKSUM]);
@@ -100,6 +106,15 @@ impl<'a> Parser<'a> {
 
     pub fn text(&mut self) -> Result<&'a str, ResumeError> {
         str::from_utf8(self.bytes()?).or(Err(Damaged))
+    }
+
+    /// Each item takes bytes, so a false count fails before it costs anything.
+    #[cfg(feature = "server")]
+    pub fn list<T>(
+        &mut self,
+        read: impl Fn(&mut Self) -> Result<T, ResumeError>,
+    ) -> Result<Vec<T>, ResumeError> {
+        (0..self.number()?).map(|_| read(self)).collect()
     }
 
     /// Checks that nothing is left.

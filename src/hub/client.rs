@@ -53,6 +53,11 @@ impl Client {
         self.0.route.iter().flat_map(RouteInfo::keys)
     }
 
+    /// The same entry on another route.
+    pub(super) fn on_route(&self, route: RouteInfo) -> Self {
+        Self::new(Entry { route: Some(route), ..Entry::clone(&self.0) })
+    }
+
     /// The same entry with another published value.
     pub(super) fn publishing(&self, value: SharedValue) -> Self {
         let mut entry = Entry::clone(&self.0);

@@ -11,7 +11,8 @@ use std::net::SocketAddr;
 /// [report](Readiness) only when that changes. A report that proves false does no harm.
 #[allow(unused_variables)]
 pub trait Network: Any + Send {
-    /// Reads what has arrived. An error ends the connection.
+    /// Reads what has arrived. An error ends the connection. The buffer may hold bytes of other
+    /// connections, so the count must be of bytes that this call has written.
     fn read(&mut self, slot: usize, buffer: &mut [u8]) -> io::Result<Received>;
 
     /// Writes what the transport takes now. After a short write, or one that would block, the host

@@ -2,6 +2,7 @@
 
 use super::fault::{Contained, Error};
 use super::id::ConnectionId;
+use super::route_info::{RouteInfo, SharedValue};
 use super::shared::letter::Value;
 use crate::{Config, ResumeError};
 use std::any::Any;
@@ -13,7 +14,9 @@ pub struct Returning {
     pub(super) id: ConnectionId,
     pub(super) former_id: ConnectionId,
     pub(super) config: Config,
+    pub(super) route: Option<RouteInfo>,
     pub(super) tag: Option<Value>,
+    pub(super) published: Option<SharedValue>,
 }
 
 impl Returning {
@@ -40,6 +43,16 @@ impl Returning {
     /// A [tag](super::Peer::set_tag) is not saved, so one that is needed is set again here.
     pub fn set_tag(&mut self, tag: impl Any + Send) {
         self.tag = Some(Contained::new(Box::new(tag)));
+    }
+
+    /// The same for a [published](super::Peer::publish) value.
+    pub fn publish(&mut self, value: impl Any + Send + Sync) {
+        self.published = Some(SharedValue::new(value));
+    }
+
+    /// For routers: gives the route its name and metadata, of which only the pattern was saved.
+    pub fn set_route_info(&mut self, route: RouteInfo) {
+        self.route = Some(route.inside(self.route.take()));
     }
 }
 

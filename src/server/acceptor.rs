@@ -6,7 +6,6 @@ use super::stream::Stream;
 use crate::Time;
 use mio::event::Source;
 use mio::{Interest, Registry, Token};
-use socket2::SockRef;
 use std::io::{self, ErrorKind};
 use std::time::Duration;
 
@@ -92,8 +91,8 @@ impl Acceptor {
         Ok(Self { ports, loops, next: 0, due: None, last_shortage: None })
     }
 
-    #[allow(dead_code)]
-    pub fn sockets(&self) -> impl Iterator<Item = SockRef<'_>> {
+    #[cfg(all(unix, feature = "handover"))]
+    pub fn sockets(&self) -> impl Iterator<Item = socket2::SockRef<'_>> {
         self.ports.iter().map(|port| match port {
             Port::Tcp(listener, _) => listener.into(),
             #[cfg(unix)]

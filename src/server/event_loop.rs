@@ -1,7 +1,10 @@
 //! One thread's loop: wait, tell the worker, repeat.
 
 use super::acceptor::{Acceptor, LISTENER};
+#[cfg(all(unix, feature = "handover"))]
+use super::handover::{Errand, Station};
 use super::sockets::{Accepted, Sockets};
+use super::stance::Stance;
 use crate::hub::Handler;
 use crate::hub::host::{Readiness, Seat, Worker};
 use crate::{Clock, Time};
@@ -23,11 +26,29 @@ pub(super) struct EventLoop {
     pub clock: Clock,
     pub poll: Poll,
     pub sockets: Sockets,
-    /// Connections that the acceptor has dealt to this loop.
-    pub dealt: Receiver<Accepted>,
+    pub mail: Receiver<Mail>,
     /// The way to each loop, for the one that accepts.
-    pub loops: Vec<(Sender<Accepted>, Waker)>,
+    pub doors: Vec<Door>,
     pub acceptor: Option<Acceptor>,
+    pub stance: Stance,
+}
+
+pub(super) enum Mail {
+    Accepted(Accepted),
+    #[cfg(all(unix, feature = "handover"))]
+    Errand(Errand),
+}
+
+/// The way to one loop.
+#[derive(Clone)]
+pub(super) struct Door(pub Sender<Mail>, pub Waker);
+
+impl Door {
+    pub fn send(&self, mail: Mail) {
+        if self.0.send(mail).is_ok() {
+            self.1.wake_by_ref();
+        }
+    }
 }
 
 /// A waker that ends the wait of `poll`.
@@ -44,22 +65,40 @@ pub(super) fn waker(poll: &Poll) -> io::Result<Waker> {
 }
 
 impl EventLoop {
+    #[cfg_attr(not(all(unix, feature = "handover")), expect(unused_mut))]
     pub fn run(self, handler: impl Handler) -> io::Result<()> {
-        let Self { seat, clock, mut poll, sockets, dealt, loops, mut acceptor } = self;
+        let Self { seat, clock, mut poll, sockets, mail, doors, mut acceptor, mut stance } = self;
         let mut worker = Worker::new(seat, handler, sockets);
         let mut events = Events::with_capacity(1024);
-        let (mut now, mut trim_at) = (clock.now(), None::<Time>);
-        while !worker.is_finished() {
-            let accept_at = acceptor.as_ref().and_then(|acceptor| acceptor.due);
+        let (mut now, mut trim_at, mut woken) = (clock.now(), None::<Time>, true);
+        loop {
+            while let Some(item) = next_mail(&mail, stance, woken) {
+                now = clock.now();
+                match item {
+                    Mail::Accepted(accepted) => adopt(&mut worker, now, accepted),
+                    #[cfg(all(unix, feature = "handover"))]
+                    Mail::Errand(errand) => {
+                        let (worker, acceptor, stance) = (&mut worker, &mut acceptor, &mut stance);
+                        errand(&mut Station { worker, acceptor, stance, now });
+                    }
+                }
+            }
+            if worker.is_finished() || stance == Stance::Abandoned {
+                return Ok(());
+            }
+
+            let accepting = acceptor.as_ref().filter(|_| stance == Stance::Serving);
+            let accept_at = accepting.and_then(|acceptor| acceptor.due);
             let deadline = [worker.deadline(), accept_at, trim_at].into_iter().flatten().min();
             match poll.poll(&mut events, deadline.map(|deadline| deadline.duration_since(now))) {
                 Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
                 _ => now = clock.now(),
             }
 
-            let (mut accepts, mut woken) = (accept_at.is_some_and(|time| time <= now), false);
+            let mut knocked = false;
+            woken = false;
             let reports = events.iter().filter_map(|event| {
-                accepts |= event.token() == LISTENER;
+                knocked |= event.token() == LISTENER;
                 woken |= event.token() == WAKE;
                 (event.token() < LISTENER).then(|| (event.token().0, readiness(event)))
             });
@@ -68,23 +107,14 @@ impl EventLoop {
             if worker.is_stopping() {
                 acceptor = None;
             }
-            let mut adopt = |accepted| {
-                if let Err(error) = worker.add(now, |sockets, slot| sockets.insert(slot, accepted))
-                {
-                    log::debug!("dropped a new connection: {error}");
+            if let Some(acceptor) = &mut acceptor {
+                acceptor.due = knocked.then_some(now).or(acceptor.due);
+                if stance == Stance::Serving && acceptor.due.is_some_and(|time| time <= now) {
+                    acceptor.accept(now, |number, accepted| match number {
+                        0 => adopt(&mut worker, now, accepted),
+                        _ => doors[number].send(Mail::Accepted(accepted)),
+                    });
                 }
-            };
-            if let (true, Some(acceptor)) = (accepts, &mut acceptor) {
-                acceptor.accept(now, |number, accepted| {
-                    if number == 0 {
-                        adopt(accepted);
-                    } else if loops[number].0.send(accepted).is_ok() {
-                        loops[number].1.wake_by_ref();
-                    }
-                });
-            }
-            if woken {
-                dealt.try_iter().for_each(adopt);
             }
             trim_at = match trim_at {
                 Some(time) if time <= now => crate::trim_pool().then(|| now + TRIM),
@@ -92,7 +122,21 @@ impl EventLoop {
                 later => later,
             };
         }
-        Ok(())
+    }
+}
+
+/// A frozen loop waits here.
+fn next_mail(mail: &Receiver<Mail>, stance: Stance, woken: bool) -> Option<Mail> {
+    match stance {
+        Stance::Frozen => mail.recv().ok(),
+        _ if woken => mail.try_recv().ok(),
+        _ => None,
+    }
+}
+
+fn adopt(worker: &mut Worker<impl Handler, Sockets>, now: Time, accepted: Accepted) {
+    if let Err(error) = worker.add(now, |sockets, slot| sockets.insert(slot, accepted)) {
+        log::debug!("dropped a new connection: {error}");
     }
 }
 

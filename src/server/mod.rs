@@ -26,18 +26,24 @@
 
 mod acceptor;
 mod event_loop;
+#[cfg(all(unix, feature = "handover"))]
+mod handover;
 mod listener;
 mod sockets;
+mod stance;
 mod stream;
 #[cfg(feature = "tokio")]
 pub mod tokio;
 
+#[cfg(all(unix, feature = "handover"))]
+pub use handover::Handover;
 pub use listener::Listener;
 
 use crate::hub::host::Hub;
 use crate::hub::{Handle, Handler, Settings};
 use acceptor::Acceptor;
-use event_loop::EventLoop;
+use event_loop::{Door, EventLoop};
+use stance::Stance;
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::sync::mpsc;
 use std::{fmt, io, thread};
@@ -51,6 +57,8 @@ pub struct Server {
     names: Vec<String>,
     loops: Vec<EventLoop>,
     guard: StopOnDrop,
+    #[cfg(all(unix, feature = "handover"))]
+    conductor: Option<handover::Conductor>,
 }
 
 impl Server {
@@ -79,17 +87,57 @@ impl Server {
             (0..settings.threads()).map(|_| mio::Poll::new()).collect::<io::Result<Vec<_>>>()?;
         let wakers = polls.iter().map(event_loop::waker).collect::<io::Result<Vec<_>>>()?;
         let (senders, receivers): (Vec<_>, Vec<_>) = polls.iter().map(|_| mpsc::channel()).unzip();
-        let mut ways: Vec<_> = senders.into_iter().zip(wakers.clone()).collect();
+        let doors = senders.into_iter().zip(wakers.clone()).map(|(mail, waker)| Door(mail, waker));
+        let mut doors: Vec<_> = doors.collect();
         let mut acceptor = Some(Acceptor::new(listeners, polls[0].registry(), polls.len())?);
 
         let (clock, (hub, seats)) = (crate::Clock::start(), Hub::new(settings, wakers));
-        let loops = polls.into_iter().zip(seats).zip(receivers).map(|((poll, seat), dealt)| {
+        let loops = polls.into_iter().zip(seats).zip(receivers).map(|((poll, seat), mail)| {
             let sockets = sockets::Sockets::new(poll.registry().try_clone()?);
-            let (loops, acceptor) = (std::mem::take(&mut ways), acceptor.take());
-            Ok(EventLoop { seat, clock, poll, sockets, dealt, loops, acceptor })
+            let (doors, acceptor) = (std::mem::take(&mut doors), acceptor.take());
+            Ok(EventLoop {
+                seat,
+                clock,
+                poll,
+                sockets,
+                mail,
+                doors,
+                acceptor,
+                stance: Stance::Serving,
+            })
         });
         let loops = loops.collect::<io::Result<_>>()?;
-        Ok(Self { address, names, loops, guard: StopOnDrop(hub) })
+        Ok(Self {
+            address,
+            names,
+            loops,
+            guard: StopOnDrop(hub),
+            #[cfg(all(unix, feature = "handover"))]
+            conductor: None,
+        })
+    }
+
+    /// A server that can be restarted without dropping a connection.
+    ///
+    /// If a server waits for a successor at the handover's path, this one gets its listeners now
+    /// and its connections in [`run`](Self::run), after which the other's `run` returns. Otherwise
+    /// it calls `listen`. Either way it then waits for a successor in its turn.
+    ///
+    /// A connection moves if its handler can [save](Handler::save) and restore it, and its TLS does
+    /// not end here. Any other is closed with 1012. If this or `run` fails, the old server goes on.
+    #[cfg(all(unix, feature = "handover"))]
+    pub fn with_handover(
+        handover: Handover,
+        settings: Settings,
+        listen: impl FnOnce() -> io::Result<Vec<Listener>>,
+    ) -> io::Result<Self> {
+        let (conductor, listeners) = handover::Conductor::new(handover, listen)?;
+        let mut server = Self::from_listeners(listeners, settings)?;
+        if conductor.has_predecessor() {
+            server.loops.iter_mut().for_each(|it| it.stance = Stance::Frozen);
+        }
+        server.conductor = Some(conductor);
+        Ok(server)
     }
 
     /// Serves `wss://`. [`tls::server_config`](crate::tls::server_config) makes the settings.
@@ -130,6 +178,16 @@ impl Server {
             // However one loop ends, the others must not be left running.
             let guard = StopOnDrop(hub.clone());
             let mut others = Vec::new();
+            #[cfg(all(unix, feature = "handover"))]
+            let dismissal = self.conductor.as_ref().map(handover::Conductor::dismissal);
+            #[cfg(all(unix, feature = "handover"))]
+            if let Some(conductor) = self.conductor.take() {
+                let send =
+                    |door: Door| Box::new(move |it| door.send(event_loop::Mail::Errand(it))) as _;
+                let crew = handover::Crew(self.loops[0].doors.iter().cloned().map(send).collect());
+                let builder = thread::Builder::new().name("keelws-handover".into());
+                others.push(builder.spawn_scoped(scope, move || conductor.run(hub, &crew))?);
+            }
             for (event_loop, number) in self.loops.split_off(1).into_iter().zip(1..) {
                 let (handler, guard) = (handler.clone(), StopOnDrop(hub.clone()));
                 let builder = thread::Builder::new().name(format!("keelws-{number}"));
@@ -140,6 +198,8 @@ impl Server {
             }
             let first = self.loops.remove(0).run(handler);
             drop(guard);
+            #[cfg(all(unix, feature = "handover"))]
+            drop(dismissal);
             let joined = others.into_iter().map(|other| other.join());
             joined
                 .map(|it| it.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))

@@ -8,6 +8,8 @@ use mio::{Interest, Registry, Token};
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::{Shutdown, SocketAddr};
+#[cfg(all(unix, feature = "handover"))]
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 /// Linux promises that a short read has emptied a stream socket (see `epoll(7)`). Elsewhere, mio
 /// asks for reading until the call would block.
@@ -90,6 +92,43 @@ impl Sockets {
             self.sessions.get_mut(slot)?.as_deref_mut()?,
             &mut self.streams[slot].as_mut()?.stream,
         ))
+    }
+}
+
+#[cfg(all(unix, feature = "handover"))]
+impl Sockets {
+    /// A TLS session cannot be saved.
+    pub fn can_move(&mut self, _slot: usize) -> bool {
+        cfg_select! { feature = "tls" => self.session(_slot).is_none(), _ => true }
+    }
+
+    pub fn descriptor(&self, slot: usize) -> BorrowedFd<'_> {
+        self.stream(slot).as_fd()
+    }
+
+    /// What [`adopt`](Self::adopt) needs besides the descriptor. `docs/restart.md` has the format.
+    pub fn describe(&self, slot: usize) -> Vec<u8> {
+        let address = self.addresses.get(&slot).map(ToString::to_string).unwrap_or_default();
+        [&[matches!(self.stream(slot), Stream::Unix(_)).into()], address.as_bytes()].concat()
+    }
+
+    pub fn adopt(&mut self, slot: usize, socket: OwnedFd, description: &[u8]) -> io::Result<()> {
+        let (mut stream, address) = match description {
+            [0, address @ ..] => (Stream::Tcp(socket.into()), address),
+            [1, address @ ..] => (Stream::Unix(socket.into()), address),
+            _ => return Err(ErrorKind::InvalidData.into()),
+        };
+        self.registry.register(stream.source(), Token(slot), Interest::READABLE)?;
+        put(&mut self.streams, slot, Socket { stream, reports_writable: false });
+        let address = str::from_utf8(address).ok().and_then(|text| text.parse().ok());
+        self.addresses.extend(address.map(|address| (slot, address)));
+        Ok(())
+    }
+
+    /// Stops the reports for a socket that lives on in another process.
+    pub fn disown(&mut self, slot: usize) {
+        let socket = self.streams[slot].as_mut().expect("a live slot");
+        let _ = self.registry.deregister(socket.stream.source());
     }
 }
 

@@ -4,6 +4,7 @@
 #[path = "../support/certificates.rs"]
 mod certificates;
 mod connect;
+mod handover;
 mod interop;
 mod process;
 mod proxies;

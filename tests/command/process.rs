@@ -38,6 +38,16 @@ impl Process {
         Self::listening(keelws(arguments).args(["--listen", "127.0.0.1:0"]))
     }
 
+    /// Starts `connect`, and returns when a line has come back. Its input stays open.
+    pub fn echoed(command: &mut Command) -> Self {
+        let mut process = Self::start(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
+        process.child.stdin.as_mut().unwrap().write_all(b"ready\n").unwrap();
+        let mut line = String::new();
+        BufReader::new(process.child.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
+        assert_eq!(line, "ready\n", "{}", process.log());
+        process
+    }
+
     pub fn id(&self) -> u32 {
         self.child.id()
     }
@@ -51,8 +61,12 @@ impl Process {
         std::fs::read_to_string(self.stderr.path()).unwrap()
     }
 
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     pub fn wait(&mut self) -> ExitStatus {
-        eventually(|| self.child.try_wait().unwrap().is_some());
+        eventually(|| self.has_ended());
         self.child.wait().unwrap()
     }
 }

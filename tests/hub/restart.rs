@@ -2,6 +2,7 @@
 
 use crate::commands::{Commands, code, received};
 use crate::wire::{masked, noise};
+use keelws::app::{App, Route};
 use keelws::hub::{
     Admission, Arrival, Audience, Handler, Peer, PostError, Result, Returning, Settings,
 };
@@ -109,6 +110,21 @@ fn a_compressed_connection_keeps_its_history() {
         assert!(client.recv().unwrap().as_bytes() == payload);
         host.restart(Counting::default(), settings.clone());
     }
+}
+
+#[test]
+fn an_app_finds_each_route_again_with_its_new_name_and_settings() {
+    let route = |pattern| Route::new(pattern, Counting::default());
+    let app = |routes: [Route; 2]| routes.into_iter().try_fold(App::new(), App::with_route).unwrap();
+    let host = TestHost::new(app([route("/gone"), route("/{team}")]), Settings::new());
+    let (mut gone, mut kept) = (host.connect("/gone").unwrap(), host.connect("/red").unwrap());
+    let small = route("/{team}").with_name("teams").with_config(Config::new().with_max_message(10));
+    host.restart(app([small, route("/new")]), Settings::new());
+    let [client] = &host.handle().clients()[..] else { panic!() };
+    assert_eq!(client.params().collect::<Vec<_>>(), [("team", "red")]);
+    assert_eq!(client.route_info().unwrap().name(), Some("teams"));
+    kept.send(&[0; 11]);
+    assert_eq!([code(&mut gone), code(&mut kept)], [Some(1012), Some(1009)]);
 }
 
 #[test]

@@ -56,6 +56,11 @@ pub struct Serve {
     /// The address to listen on; port 0 picks a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9001")]
     pub listen: String,
+    /// Take over from the server that waits at this Unix socket, if any, and then wait there for a
+    /// successor
+    #[cfg(unix)]
+    #[arg(long, value_name = "PATH")]
+    pub handover: Option<PathBuf>,
     /// How many event loops to run
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=256))]
     threads: u16,

@@ -2,7 +2,7 @@
 
 use keelws::Message;
 use keelws::handshake::{HandshakeError, Request, Response};
-use keelws::hub::{Admission, Arrival, Audience, Handle, Handler, Peer, Result};
+use keelws::hub::{Admission, Arrival, Audience, Handle, Handler, Peer, Result, Returning};
 
 /// The answer to a load balancer, or `None` if the request is for another path.
 pub fn health(request: &Request, _: &Handle) -> Result<Option<Response>> {
@@ -45,6 +45,14 @@ impl Handler for Echo {
         Ok(peer.send(message)?)
     }
 
+    fn save(&mut self, _: &()) -> Result<Option<Vec<u8>>> {
+        Ok(Some(Vec::new()))
+    }
+
+    fn restore(&mut self, _: &mut Returning, _: &[u8]) -> Result {
+        Ok(())
+    }
+
     fn route(&mut self, arrival: &mut Arrival) -> Result<(), Response> {
         check_origin(arrival)
     }
@@ -76,6 +84,14 @@ impl Handler for Relay {
 
     fn message(&mut self, peer: &mut Peer, room: &mut String, message: Message) -> Result {
         Ok(peer.broadcast(Audience::room(room).except(peer.id()), message)?)
+    }
+
+    fn save(&mut self, room: &String) -> Result<Option<Vec<u8>>> {
+        Ok(Some(room.clone().into()))
+    }
+
+    fn restore(&mut self, _: &mut Returning, room: &[u8]) -> Result<String> {
+        Ok(str::from_utf8(room)?.into())
     }
 
     fn route(&mut self, arrival: &mut Arrival) -> Result<(), Response> {

@@ -3,7 +3,7 @@
 use crate::args::Serve;
 use crate::signals::on_signal;
 use keelws::hub::{Handler, Result, Settings};
-use keelws::server::Server;
+use keelws::server::{Listener, Server};
 use std::io::{ErrorKind, Write};
 use std::net::ToSocketAddrs;
 
@@ -23,7 +23,19 @@ pub fn run(
         _ => format!("--listen {}: {error}", args.listen),
     })?;
 
-    let server = Server::bind(addresses.as_slice(), settings)?;
+    let listen = || Ok(vec![Listener::bind(addresses.as_slice())?]);
+    let server = start(args, settings, listen)?;
+    // Only inherited listeners can differ. Failing here leaves the old server running.
+    let address = server.local_addr();
+    if !addresses
+        .as_slice()
+        .iter()
+        .any(|it| it.ip() == address.ip() && [0, address.port()].contains(&it.port()))
+    {
+        return Err(
+            format!("the running server listens on {address}, not on {}", args.listen).into()
+        );
+    }
     let (scheme, server) = match tls {
         Some(tls) => ("wss", server.with_tls(tls)),
         None => ("ws", server),
@@ -32,4 +44,17 @@ pub fn run(
     // A server whose standard output is closed should still serve.
     let _ = writeln!(std::io::stdout(), "listening on {scheme}://{}{path}", server.local_addr());
     Ok(server.run(handler)?)
+}
+
+#[cfg_attr(not(unix), expect(unused_variables))]
+fn start(
+    args: &Serve,
+    settings: Settings,
+    listen: impl FnOnce() -> std::io::Result<Vec<Listener>>,
+) -> std::io::Result<Server> {
+    #[cfg(unix)]
+    if let Some(path) = &args.handover {
+        return Server::with_handover(keelws::server::Handover::new(path), settings, listen);
+    }
+    Server::from_listeners(listen()?, settings)
 }

@@ -30,12 +30,13 @@ impl HeadReader {
     }
 
     /// What has come of an unfinished head.
+    #[cfg(feature = "server")]
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }
 
     pub fn buffered(&self) -> usize {
-        self.bytes().len()
+        self.bytes.capacity()
     }
 
     fn read<T>(&mut self, input: &[u8], config: &Config, parse: Parser<T>) -> Parsed<T> {

@@ -88,7 +88,7 @@ pub fn restore<H: Handler>(
         context.connections.add_restored(slot, connection, saved.expecting);
         return Ok(saved.expecting);
     };
-    let mut returning = Returning { id, former_id: saved.id, config, tag: None };
+    let mut returning = Returning { id, former_id: saved.id, config, route: None, tag: None, published: None };
     let state = guarded(|| application.handler.restore(&mut returning, open.state));
     let state = Contained::new(state.map_err(|it| RestoreError::Handler(it.error.into_inner()))?);
     let connection = Connection::resume(saved.engine, &returning.config, now)?;
@@ -97,7 +97,11 @@ pub fn restore<H: Handler>(
 
     context.connections.add_restored(slot, connection, saved.expecting);
     application.insert(slot, state.into_inner());
-    context.list(slot, open.client);
+    let routed = open.client.as_ref().zip(returning.route).map(|(it, route)| it.on_route(route));
+    context.list(slot, routed.or(open.client));
+    if let Some(value) = returning.published {
+        context.publish(slot, value);
+    }
     open.rooms.iter().for_each(|room| _ = context.join(slot, room));
     for (token, left) in open.timers {
         context.set_timer(slot, token, Some(now + Duration::from_millis(left)));

@@ -1,7 +1,7 @@
 //! A connection of the hub as bytes. `docs/restart.md` defines the format.
 
 use crate::engine::record::{Parser, Writer, ensure};
-use crate::hub::client::{self, Client};
+use crate::hub::client::{self, Client, Details};
 use crate::hub::id::ConnectionId;
 use crate::hub::route_info::RouteInfo;
 use crate::{CloseCode, ResumeError};
@@ -65,8 +65,8 @@ impl<'a> Open<'a> {
         let parts = [client.is_some(), waiting.is_some(), close.is_some()];
         saved.flags([self.paused, self.wants_drained, parts[0], parts[1], parts[2]]);
         saved.bytes(self.state);
-        write_list(saved, &self.rooms, |saved, room| saved.bytes(room.as_bytes()));
-        write_list(saved, &self.timers, |saved, &(token, left)| {
+        saved.list(&self.rooms, |saved, room| saved.bytes(room.as_bytes()));
+        saved.list(&self.timers, |saved, &(token, left)| {
             saved.number(token);
             saved.number(left);
         });
@@ -96,8 +96,8 @@ impl<'a> Open<'a> {
             paused,
             wants_drained,
             state: saved.bytes()?,
-            rooms: read_list(saved, Parser::text)?,
-            timers: read_list(saved, |saved| Ok((saved.number()?, saved.number()?)))?,
+            rooms: saved.list(Parser::text)?,
+            timers: saved.list(|saved| Ok((saved.number()?, saved.number()?)))?,
             unsent: saved.bytes()?,
             replies: saved.number()?,
             client: is_listed.then(|| read_client(saved, id)).transpose()?,
@@ -113,11 +113,16 @@ fn write_client(saved: &mut Writer, client: &Client) {
     saved.bytes(client.address().to_string().as_bytes());
     saved.number(connected.as_millis() as u64);
     for text in [client.route(), client.protocol()] {
-        write_list(saved, text.as_slice(), |saved, text| saved.bytes(text.as_bytes()));
+        saved.list(text.as_slice(), |saved, text| saved.bytes(text.as_bytes()));
     }
-    write_list(saved, &client.params().collect::<Vec<_>>(), |saved, (name, value)| {
+    saved.list(&client.params().collect::<Vec<_>>(), |saved, (name, value)| {
         saved.bytes(name.as_bytes());
         saved.bytes(value.as_bytes());
+    });
+    saved.list(client.query().as_slice(), |saved, query| saved.bytes(query.as_bytes()));
+    saved.list(&client.headers().collect::<Vec<_>>(), |saved, (name, value)| {
+        saved.bytes(name.as_bytes());
+        saved.bytes(value);
     });
 }
 
@@ -128,22 +133,16 @@ fn read_client(saved: &mut Parser<'_>, id: ConnectionId) -> Result<Client, Resum
         id,
         address,
         connected: connected.ok_or(ResumeError::Damaged)?,
-        route: read_list(saved, Parser::text)?.pop().map(RouteInfo::new),
-        details: None,
-        protocol: read_list(saved, Parser::text)?.pop().map(Into::into),
-        params: read_list(saved, |saved| Ok((saved.text()?.into(), saved.text()?.into())))?,
+        route: saved.list(Parser::text)?.pop().map(RouteInfo::new),
+        protocol: saved.list(Parser::text)?.pop().map(Into::into),
+        params: saved.list(|saved| Ok((saved.text()?.into(), saved.text()?.into())))?,
+        details: read_details(saved)?,
     }))
 }
 
-fn write_list<T>(saved: &mut Writer, items: &[T], write: impl Fn(&mut Writer, &T)) {
-    saved.number(items.len() as u64);
-    items.iter().for_each(|item| write(saved, item));
-}
-
-/// Each item takes bytes, so a false count fails before it costs anything.
-fn read_list<'a, T>(
-    saved: &mut Parser<'a>,
-    read: impl Fn(&mut Parser<'a>) -> Result<T, ResumeError>,
-) -> Result<Vec<T>, ResumeError> {
-    (0..saved.number()?).map(|_| read(saved)).collect()
+fn read_details(saved: &mut Parser<'_>) -> Result<Option<Box<Details>>, ResumeError> {
+    let query = saved.list(Parser::text)?.pop().map(String::from);
+    let headers = saved.list(|saved| Ok((saved.text()?.into(), saved.bytes()?.into())))?;
+    let is_any = query.is_some() || !headers.is_empty();
+    Ok(is_any.then(|| Box::new(Details { query, headers, published: None })))
 }

@@ -1,0 +1,44 @@
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// Where a server meets its successor, and how long each step of a restart may take. See
+/// [`Server::with_handover`](crate::server::Server::with_handover).
+#[derive(Clone, Debug)]
+pub struct Handover {
+    pub(super) path: PathBuf,
+    pub(super) patience: Duration,
+    pub(super) timeout: Duration,
+    pub(super) spread: Duration,
+}
+
+impl Handover {
+    /// The Unix socket at `path` gets mode 0600, and each side checks that the other has its user.
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        let seconds = Duration::from_secs;
+        Self { path: path.into(), patience: seconds(2), timeout: seconds(5), spread: seconds(5) }
+    }
+
+    /// How long to wait for connections that are inside a compressed message, or whose admission is
+    /// deferred. Only they wait for each other; the rest are served meanwhile. The default is 2 s.
+    pub fn with_patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+
+    /// How long the other process may take over a step. It is the longest that a successor that
+    /// stalls can pause the clients. The default is 5 s.
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// The time over which connections that cannot move are closed with 1012, so that they do not
+    /// all come back at once. They are not read while they wait. The default is 5 s.
+    pub fn with_spread(self, spread: Duration) -> Self {
+        Self { spread, ..self }
+    }
+
+    pub(super) fn failure(&self, error: io::Error) -> io::Error {
+        let path = self.path.display();
+        io::Error::new(error.kind(), format!("cannot take over from the server at {path}: {error}"))
+    }
+}
