@@ -1,8 +1,8 @@
 //! Typed messages, as JSON in text frames.
 
 use crate::handshake::{HandshakeError, Request, Response};
-use crate::hub::{Returning, 
-    Admission, Arrival, Audience, ConnectionId, Error, Handle, Handler, Peer, Result,
+use crate::hub::{
+    Admission, Arrival, Audience, ConnectionId, Error, Handle, Handler, Peer, Result, Returning,
 };
 use crate::{Chunk, CloseCode, Closed, Message, Payload};
 use serde::Serialize;

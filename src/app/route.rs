@@ -3,7 +3,7 @@
 use super::forward::forward;
 use super::guards::Guards;
 use crate::handshake::Response;
-use crate::hub::{Returning, Admission, Arrival, Handler, Peer, Result, RouteInfo};
+use crate::hub::{Admission, Arrival, Handler, Peer, Result, Returning, RouteInfo};
 use crate::{Closed, Config};
 use std::any::Any;
 use std::fmt;

@@ -6,7 +6,7 @@ use super::guards::Guards;
 use super::path::{in_braces, normalize, normalize_pattern};
 use crate::Closed;
 use crate::handshake::{HandshakeError, Request, Response};
-use crate::hub::{Returning, Admission, Arrival, Handle, Handler, Peer, Result};
+use crate::hub::{Admission, Arrival, Handle, Handler, Peer, Result, Returning};
 use matchit::InsertError;
 use std::any::Any;
 use std::fmt;

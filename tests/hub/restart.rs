@@ -115,7 +115,8 @@ fn a_compressed_connection_keeps_its_history() {
 #[test]
 fn an_app_finds_each_route_again_with_its_new_name_and_settings() {
     let route = |pattern| Route::new(pattern, Counting::default());
-    let app = |routes: [Route; 2]| routes.into_iter().try_fold(App::new(), App::with_route).unwrap();
+    let app =
+        |routes: [Route; 2]| routes.into_iter().try_fold(App::new(), App::with_route).unwrap();
     let host = TestHost::new(app([route("/gone"), route("/{team}")]), Settings::new());
     let (mut gone, mut kept) = (host.connect("/gone").unwrap(), host.connect("/red").unwrap());
     let small = route("/{team}").with_name("teams").with_config(Config::new().with_max_message(10));

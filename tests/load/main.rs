@@ -10,5 +10,6 @@ mod pipe;
 mod pressure;
 mod script;
 mod stage;
+mod stored;
 #[path = "../support/wire.rs"]
 mod wire;

@@ -42,6 +42,11 @@ impl Client {
         self.0.lock().unwrap()
     }
 
+    /// One whose handshake lies behind it.
+    pub fn upgraded() -> Self {
+        Self(Arc::new(Mutex::new(Ends { upgraded: true, ..Ends::default() })))
+    }
+
     pub fn send_raw(&self, bytes: &[u8]) {
         let mut ends = self.ends();
         ends.to_server.extend(bytes);

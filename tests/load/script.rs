@@ -114,11 +114,11 @@ impl Handler for Script {
     }
 
     fn save(&mut self, number: &usize) -> Result<Option<Vec<u8>>> {
-        Ok(Some(number.to_le_bytes().into()))
+        Ok(Some((*number as u64).to_le_bytes().into()))
     }
 
     fn restore(&mut self, returning: &mut Returning, saved: &[u8]) -> Result<usize> {
-        let number = usize::from_le_bytes(saved.try_into()?);
+        let number = u64::from_le_bytes(saved.try_into()?) as usize;
         self.log.ids.lock().unwrap()[number] = returning.id();
         Ok(number)
     }

@@ -3,7 +3,7 @@
 use crate::pipe::{Client, Meter, Pipes};
 use crate::{allocator, wire};
 use keelws::Time;
-use keelws::hub::host::{Hub, Worker};
+use keelws::hub::host::{Hub, RestoreError, Worker};
 use keelws::hub::{Handle, Handler, Settings};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, Sender, channel};
@@ -94,6 +94,13 @@ impl<H: Handler<State: Send> + Clone + Send + 'static> Stage<H> {
         }
         self.settle();
         clients
+    }
+
+    pub fn restore(&mut self, saved: &[u8]) -> Result<Client, RestoreError> {
+        let (client, mut worker) = (Client::upgraded(), self.workers[0].lock().unwrap());
+        worker.restore(self.now, saved, |pipes, slot| pipes.attach(slot, &client))?;
+        self.clients.push(client.clone());
+        Ok(client)
     }
 
     /// Moves every connection to a new hub, in whatever state it is.

@@ -88,7 +88,8 @@ pub fn restore<H: Handler>(
         context.connections.add_restored(slot, connection, saved.expecting);
         return Ok(saved.expecting);
     };
-    let mut returning = Returning { id, former_id: saved.id, config, route: None, tag: None, published: None };
+    let mut returning =
+        Returning { id, former_id: saved.id, config, route: None, tag: None, published: None };
     let state = guarded(|| application.handler.restore(&mut returning, open.state));
     let state = Contained::new(state.map_err(|it| RestoreError::Handler(it.error.into_inner()))?);
     let connection = Connection::resume(saved.engine, &returning.config, now)?;
