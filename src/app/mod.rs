@@ -1,5 +1,5 @@
 //! Conveniences on top of the [hub](crate::hub): routes and guards, middleware, typed messages,
-//! and Redis.
+//! async handlers, and Redis.
 //!
 //! ```
 //! use keelws::Message;
@@ -45,6 +45,8 @@ mod path;
 mod redis;
 mod route;
 mod router;
+#[cfg(feature = "tokio")]
+mod tasks;
 
 #[cfg(feature = "json")]
 pub use json::{InvalidMessage, Json, JsonHandler, JsonPeer, OnInvalid};
@@ -53,3 +55,5 @@ pub use middleware::{Layered, Middleware};
 pub use redis::{Redis, RedisCounters, RedisError, RedisOptions};
 pub use route::Route;
 pub use router::{App, RouteError, RouteState};
+#[cfg(feature = "tokio")]
+pub use tasks::{Applicant, AsyncPeer, TaskState, Tasks};

@@ -185,6 +185,31 @@ impl Arrival {
         Ticket { id: self.id, number: self.ticket, handle: Some(self.handle.clone()) }
     }
 
+    /// A copy, which takes the values.
+    pub(super) fn split_off(&mut self) -> Self {
+        Self {
+            request: self.request.clone(),
+            reply: self.reply.clone(),
+            config: self.config.clone(),
+            route: self.route.clone(),
+            params: self.params.clone(),
+            values: std::mem::take(&mut self.values),
+            handle: self.handle.clone(),
+            ..*self
+        }
+    }
+
+    /// Takes in what a ticket has brought: a value, or the copy that was split off.
+    pub(super) fn resume(&mut self, value: Value) {
+        if !value.is::<Returned>() {
+            return self.insert_boxed(value);
+        }
+        let Returned(mut copy) = *value.into_inner().downcast().expect("the type that was checked");
+        let brought = std::mem::replace(&mut copy.values, std::mem::take(&mut self.values));
+        *self = Self { ticket: self.ticket, ..*copy };
+        brought.into_iter().for_each(|value| self.insert_boxed(value));
+    }
+
     /// For routers: names the route, and its parameters as they stand in the path.
     pub fn set_route<'p>(
         &mut self,
@@ -247,6 +272,9 @@ impl Arrival {
     }
 }
 
+/// A copy of an arrival on its way back.
+struct Returned(Box<Arrival>);
+
 fn decode(text: &str) -> Option<String> {
     percent_decode_str(text).decode_utf8().ok().map(String::from)
 }
@@ -271,6 +299,10 @@ impl Ticket {
     /// deferred, with another call of its [`admit`](super::Handler::admit).
     pub fn resume(mut self, value: impl Any + Send) {
         self.answer(Answer::Resume(Contained::new(Box::new(value))));
+    }
+
+    pub(super) fn resume_as(self, copy: Box<Arrival>) {
+        self.resume(Returned(copy));
     }
 
     /// As [`Admission::Refuse`].

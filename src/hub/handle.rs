@@ -176,6 +176,20 @@ impl Handle {
         }
     }
 
+    /// Tells the observer if work that was done for a connection elsewhere has failed or panicked.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn observe(
+        &self,
+        id: ConnectionId,
+        route: Option<super::route_info::RouteInfo>,
+        outcome: impl FnOnce() -> super::fault::Result,
+    ) {
+        match super::fault::guarded(outcome) {
+            Err(failure) if !failure.is_harmless() => self.0.report_on(route, id, failure),
+            _ => {}
+        }
+    }
+
     fn order(&self, id: ConnectionId, order: Order) -> Result<(), PostError> {
         self.0.post.send(self.0.post.caller(), id, order)
     }

@@ -38,7 +38,9 @@
 mod arrival;
 mod audience;
 mod backplane;
+mod bell;
 mod client;
+mod detached;
 mod fault;
 mod handle;
 mod handler;
@@ -60,6 +62,7 @@ pub use arrival::{Admission, Arrival, BadValue, Ticket};
 pub use audience::{Audience, Member};
 pub use backplane::{Backplane, Inlet};
 pub use client::Client;
+pub use detached::Detached;
 pub use fault::{Error, Result};
 pub use handle::{Counters, Handle};
 pub use handler::Handler;

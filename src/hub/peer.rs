@@ -1,6 +1,7 @@
 //! A connection, as its handler sees it.
 
 use super::audience::Audience;
+use super::bell::Bell;
 use super::handle::Handle;
 use super::id::ConnectionId;
 use super::output::outbox::Outbox;
@@ -14,6 +15,8 @@ use crate::frame::Opcode;
 use crate::{CloseCode, Connection, Message, Prepared, SendError};
 use std::any::Any;
 use std::fmt;
+use std::sync::Arc;
+use std::task::Waker;
 use std::time::Duration;
 
 /// The connection that a handler is called for, and its way to the others.
@@ -216,6 +219,27 @@ impl Peer<'_> {
     /// Cancels the timer with this token, if there is one.
     pub fn cancel_timer(&mut self, token: u64) {
         self.context.set_timer(self.slot, token, None);
+    }
+
+    /// A waker that makes the [timer](Self::set_timer) with this token due at once, from any thread.
+    /// It is never refused, and wakes that come before the call are merged. So a queue of the
+    /// application's own, with this beside it, depends on nobody else's traffic.
+    pub fn waker(&self, token: u64) -> Waker {
+        let post = self.handle().0.post.clone();
+        Arc::new(Bell { post, id: self.id(), token, rung: Arc::default() }).into()
+    }
+
+    /// Whether this call has had its share of the loop. A handler with more to do should leave it
+    /// to a timer or a [waker](Self::waker).
+    pub fn should_yield(&self) -> bool {
+        self.context.connections.is_out_of_fuel()
+    }
+
+    /// Says how many bytes the application now holds for this connection, so that they count
+    /// towards [the budget](super::Settings::with_max_buffered).
+    pub fn set_held(&mut self, bytes: usize) {
+        let held = bytes.try_into().unwrap_or(u32::MAX);
+        self.context.connections.table[self.slot].attach().held = held;
     }
 
     /// A way for another thread to learn that this connection has ended.

@@ -12,5 +12,6 @@ mod routes;
 #[path = "../support/running.rs"]
 mod running;
 mod scenarios;
+mod tasks;
 #[path = "../support/wire.rs"]
 mod wire;

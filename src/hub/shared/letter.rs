@@ -8,6 +8,7 @@ use crate::hub::id::ConnectionId;
 use crate::{CloseCode, Message, Prepared};
 use std::any::Any;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 /// What a letter counts for besides its payload.
 const OVERHEAD: usize = 256;
@@ -22,6 +23,8 @@ pub enum Letter {
     To(ConnectionId, Box<(Order, Charge)>),
     ToAll(Arc<Circular>),
     Answer(ConnectionId, Box<(u64, Answer)>),
+    /// The token of a waker, and the flag that keeps it from sending another.
+    Wake(ConnectionId, Box<(u64, Arc<AtomicBool>)>),
     Shutdown,
 }
 

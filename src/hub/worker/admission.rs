@@ -68,7 +68,7 @@ impl<H: Handler> Gate<'_, H> {
         entry.intake.note_unfinished();
         match answer {
             Answer::Resume(value) => {
-                arrival.insert_boxed(value);
+                arrival.resume(value);
                 self.admit(arrival);
             }
             Answer::Refuse(response) => self.respond(&response),

@@ -24,6 +24,8 @@ pub struct Attachments {
     deferred: Option<Box<Arrival>>,
     /// The size of all the above.
     bookkeeping: usize,
+    /// What the handler says that it holds.
+    pub held: u32,
     pub tag: Option<Box<dyn Any + Send>>,
     pub watched: Option<Watched>,
     pub waiting: Option<Box<Waiting>>,
@@ -39,7 +41,7 @@ pub struct Waiting {
 impl Attachments {
     /// The bytes that count for it in the ledger, apart from those of `waiting`.
     pub fn charge(&self) -> usize {
-        self.bookkeeping.saturating_sub(FREE)
+        self.bookkeeping.saturating_add(self.held as usize).saturating_sub(FREE)
     }
 
     pub fn rooms(&self) -> &BTreeSet<Arc<str>> {

@@ -12,8 +12,9 @@ use crate::handshake::Response;
 use crate::hub::audience::Audience;
 use crate::hub::handler::Handler;
 use crate::hub::shared::letter::{Content, Letter, Order};
-use crate::hub::shared::mailbox::{Envelope, Producer};
+use crate::hub::shared::mailbox::{Envelope, Post, Producer};
 use std::collections::VecDeque;
+use std::sync::atomic::Ordering::AcqRel;
 use std::sync::mpsc::Receiver;
 
 pub struct Inbox {
@@ -32,6 +33,9 @@ struct Tray {
     spent: u64,
     /// Its letters have left bulk writes that are not done yet.
     in_bulk: bool,
+    /// Its values have made handlers post more than the worker has credit for. Only outside
+    /// threads wait so, as two workers could wait for each other.
+    awaits_credit: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,7 +53,8 @@ impl Inbox {
     }
 
     pub fn has_letters_set_aside(&self) -> bool {
-        self.set_aside > 0
+        let is_due = |tray: &Tray| !tray.set_aside.is_empty() && !tray.awaits_credit;
+        self.set_aside > 0 && (self.is_stopping() || self.trays.iter().any(is_due))
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -62,9 +67,11 @@ impl Inbox {
         application: &mut Application<H>,
         context: &mut Context,
     ) -> bool {
-        let mut any = self.has_letters_set_aside();
+        let mut any = self.set_aside > 0;
         for tray in &mut self.trays {
             tray.spent = 0;
+            tray.awaits_credit =
+                tray.awaits_credit && self.shutdown == Shutdown::No && is_overdrawn(context);
             tray.in_bulk &= context.connections.has_bulk();
             while tray.may_go_on(context)
                 && let Some(envelope) = tray.set_aside.pop_front()
@@ -76,11 +83,19 @@ impl Inbox {
                 tray.set_aside.shrink_to(tray.set_aside.len() * 3 / 2);
             }
         }
+        let mut bells = Vec::new();
         // This ends: a letter that is set aside keeps its credit, and the others are few.
         while let Ok(envelope) = self.receiver.try_recv() {
             any = true;
             match (&envelope.letter, envelope.credit) {
                 (Letter::Shutdown, _) => self.shutdown = Shutdown::Asked,
+                (Letter::Wake(id, bell), _) => {
+                    let slot = context.connections.table.find(*id);
+                    if let Some(slot) = slot.filter(|&slot| application.parts(slot).is_some()) {
+                        context.set_timer(slot, bell.0, Some(context.connections.now));
+                    }
+                    bells.push(bell.1.clone());
+                }
                 (_, None) => Tray::default().open(envelope, application, context),
                 (_, Some((producer, _))) => {
                     let tray = &mut self.trays[producer.index()];
@@ -93,6 +108,8 @@ impl Inbox {
                 }
             }
         }
+        // Only now, so that a waker cannot keep the loop above going.
+        bells.into_iter().for_each(|rung| _ = rung.swap(false, AcqRel));
         if self.shutdown == Shutdown::Asked && self.set_aside == 0 {
             self.shutdown = Shutdown::Begun;
             shut_down(context);
@@ -103,7 +120,9 @@ impl Inbox {
 
 impl Tray {
     fn may_go_on(&self, context: &Context) -> bool {
-        self.spent < fuel::TASK && !(self.in_bulk && context.connections.is_bulk_behind())
+        self.spent < fuel::TASK
+            && !self.awaits_credit
+            && !(self.in_bulk && context.connections.is_bulk_behind())
     }
 
     fn open<H: Handler>(
@@ -139,15 +158,22 @@ impl Tray {
                 context.connections.select(slot);
                 Gate { application, context, slot }.answer(answer.0, answer.1);
             }
-            (Letter::Answer(..) | Letter::Shutdown, _) => {}
+            (Letter::Answer(..) | Letter::Wake(..) | Letter::Shutdown, _) => {}
         }
         let connections = &mut context.connections;
         self.in_bulk |= connections.end_task(served);
         self.spent += connections.spent() - before;
         if let Some((producer, weight)) = credit {
             connections.handle.0.post.release(connections.worker, producer, weight);
+            self.awaits_credit =
+                producer == Producer::Outside && Post::posted() > 0 && is_overdrawn(context);
         }
     }
+}
+
+/// If so, the worker is woken when credit returns.
+fn is_overdrawn(context: &Context) -> bool {
+    context.connections.handle.0.post.is_overdrawn(context.connections.worker)
 }
 
 fn shut_down(context: &mut Context) {
