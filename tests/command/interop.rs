@@ -68,23 +68,34 @@ fn node_ws_as_server() {
     as_server(node("peer.cjs"));
 }
 
-#[test]
-#[ignore = "needs chromium and Node"]
-fn chromium_uses_the_chat_example() {
+fn in_chromium(example: &str) {
     let mut build = Command::new(env!("CARGO"));
     assert!(
         build
-            .args(["build", "--quiet", "--all-features", "--example", "chat"])
+            .args(["build", "--quiet", "--all-features", "--example", example])
             .status()
             .unwrap()
             .success()
     );
-    let chat = Path::new(crate::process::KEELWS).with_file_name("examples/chat");
-    let (_server, address) = Process::listening(Command::new(chat).arg("127.0.0.1:0"));
+    let program = Path::new(crate::process::KEELWS).with_file_name("examples").join(example);
+    let (_server, address) = Process::listening(Command::new(program).arg("127.0.0.1:0"));
     let profile = tempfile::tempdir().unwrap();
     let mut browser = node("browser.cjs");
     assert_eq!(
-        run(browser.arg(format!("http://{address}/")).arg(profile.path()), b"").unwrap(),
+        run(browser.args([example, &format!("http://{address}/")]).arg(profile.path()), b"")
+            .unwrap(),
         b"ok\n"
     );
+}
+
+#[test]
+#[ignore = "needs chromium and Node"]
+fn chromium_uses_the_chat_example() {
+    in_chromium("chat");
+}
+
+#[test]
+#[ignore = "needs chromium and Node"]
+fn chromium_uses_the_rooms_on_axum() {
+    in_chromium("axum_rooms");
 }

@@ -1,4 +1,4 @@
-//! Handlers, routes, rooms and the handle. `scenarios` runs on sockets too; the rest is virtual.
+//! Handlers, routes, rooms and the handle. `scenarios` and `on_tokio` use sockets; the rest is virtual.
 
 mod admission;
 mod broadcasts;
@@ -7,11 +7,15 @@ mod handle;
 mod json;
 mod limits;
 mod middleware;
+#[cfg(feature = "axum")]
+mod on_tokio;
 mod restart;
 mod routes;
 #[path = "../support/running.rs"]
 mod running;
 mod scenarios;
 mod tasks;
+#[cfg(feature = "axum")]
+mod ways;
 #[path = "../support/wire.rs"]
 mod wire;

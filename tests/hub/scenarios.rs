@@ -1,4 +1,4 @@
-//! One set of scenarios, on the test host and on sockets with one thread and with three.
+//! One set of scenarios, on the test host, on mio with one thread and with three, and on tokio.
 
 use crate::commands::{Commands, describe};
 use crate::running::{PATIENCE, Running, eventually};
@@ -118,6 +118,11 @@ fn everywhere(scenario: fn(&Host)) {
             app.clone(),
             settings.clone().with_threads(threads),
         )));
+    }
+    #[cfg(feature = "axum")]
+    for way in crate::ways::Way::ALL {
+        println!("{way:?}");
+        scenario(&Host::Sockets(way.start(app.clone(), settings.clone())));
     }
 }
 

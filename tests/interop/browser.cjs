@@ -1,9 +1,9 @@
-// Drives the chat example's own page in headless Chromium: browser.cjs URL PROFILE_FOLDER.
+// Drives an example's own page in headless Chromium: browser.cjs EXAMPLE URL PROFILE_FOLDER.
 const assert = require("node:assert/strict");
 const { spawn } = require("node:child_process");
 const { on } = require("node:events");
 
-const [url, profile] = process.argv.slice(2);
+const [example, url, profile] = process.argv.slice(2);
 const flags = [
   "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync",
   "--disable-background-networking", "--disable-component-update", "--no-proxy-server",
@@ -44,7 +44,7 @@ async function open(name) {
   return { run, until };
 }
 
-async function main() {
+async function chat() {
   const [ann, bob] = [await open("Ann"), await open("Bob")];
   assert.equal(await ann.run("socket.protocol"), "chat.v1");
   assert.match(await ann.run("socket.extensions"), /^permessage-deflate/);
@@ -67,6 +67,25 @@ async function main() {
     await page.until("find('#status').textContent.startsWith('closed')");
     assert.equal(await page.run("find('#status').textContent"), status);
   }
+}
+
+async function axumRooms() {
+  const [ann, bob] = [await open("Ann"), await open("Bob")];
+  assert.match(await ann.run("socket.extensions"), /^permessage-deflate/);
+  const lines = ["<b>not bold</b>", "é世🌍 ".repeat(500)];
+  for (const line of lines) {
+    await ann.run(`find("#text").value = ${JSON.stringify(line)}; find("form").requestSubmit()`);
+  }
+  await bob.until("find('#lines').children.length === 2");
+  for (const page of [ann, bob]) {
+    assert.deepEqual(await page.run("[...find('#lines').children].map((it) => it.textContent)"), lines);
+  }
+  await ann.run("socket.close(4001, 'bye')");
+  await ann.until("find('#status').textContent === 'closed: 4001 bye'");
+}
+
+async function main() {
+  await { chat, axum_rooms: axumRooms }[example]();
   await call("Browser.close");
   console.log("ok");
 }

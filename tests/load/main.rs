@@ -5,6 +5,8 @@ mod allocator;
 mod fairness;
 mod memory;
 mod model;
+#[cfg(feature = "tokio")]
+mod model_on_tokio;
 mod order;
 mod pipe;
 mod pressure;

@@ -6,7 +6,7 @@ use crate::pipe::{Client, frame};
 use crate::script::*;
 use fastrand::Rng;
 use keelws::CloseCode;
-use keelws::hub::{Audience, Settings};
+use keelws::hub::{Audience, Handle, Settings};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -36,8 +36,60 @@ struct Person {
     doom: Option<u16>,
 }
 
-struct Model {
-    stage: Stage,
+/// What the model needs of a host.
+pub trait Host {
+    fn start(script: Script, settings: Settings) -> Self;
+    fn connect(&mut self) -> Client;
+    fn outside<T>(&self, call: impl FnOnce(&Handle) -> T) -> T;
+    /// Says whether more is due.
+    fn turn(&mut self) -> bool;
+    fn advance(&mut self, duration: Duration);
+    /// Moves every connection to a new hub, if this host can.
+    fn restart(&mut self, _: Script, _: Settings) {}
+    /// Checks the last turn's work and memory, if this host can measure them.
+    fn audit(&self, _: &Script, _threads: usize) {}
+}
+
+impl Host for Stage {
+    fn start(script: Script, settings: Settings) -> Self {
+        Self::new(script, settings)
+    }
+
+    fn connect(&mut self) -> Client {
+        self.connect(1).remove(0)
+    }
+
+    fn outside<T>(&self, call: impl FnOnce(&Handle) -> T) -> T {
+        self.outside(call)
+    }
+
+    fn turn(&mut self) -> bool {
+        self.turn()
+    }
+
+    fn advance(&mut self, duration: Duration) {
+        self.advance(duration);
+    }
+
+    fn restart(&mut self, script: Script, settings: Settings) {
+        self.restart(script, settings);
+    }
+
+    fn audit(&self, script: &Script, threads: usize) {
+        for fuel in &script.log.fuel {
+            assert!(fuel.swap(0, Relaxed) <= FUEL + LARGEST + 100, "a task ran past its fuel");
+        }
+        // A large message counts twice while it is both in a mailbox and in a queue.
+        let (heap, counted) = (self.heap(), self.buffered());
+        let margin = MARGIN * threads;
+        let twice = if threads > 1 { heap } else { heap / 8 };
+        assert!(heap <= counted + margin, "{heap} bytes are held, and {counted} counted");
+        assert!(counted <= heap + twice + margin, "{counted} bytes are counted, and {heap} held");
+    }
+}
+
+struct Model<H> {
+    stage: H,
     settings: Settings,
     script: Script,
     random: Rng,
@@ -47,14 +99,14 @@ struct Model {
     delivered: usize,
 }
 
-impl Model {
+impl<H: Host> Model<H> {
     fn new(seed: u64, threads: usize) -> Self {
         let (script, mut random) = (Script::default(), Rng::with_seed(seed));
         let settings = Settings::new()
             .with_max_mailbox([50_000, 64 << 20][random.usize(..2)])
             .with_max_buffered([8 << 20, 1 << 30][random.usize(..2)])
             .with_observer(|fault| assert!(fault.is_panic(), "{fault}"));
-        let stage = Stage::new(script.clone(), settings.clone().with_threads(threads));
+        let stage = H::start(script.clone(), settings.clone().with_threads(threads));
         Self {
             stage,
             settings,
@@ -69,7 +121,7 @@ impl Model {
 
     fn round(&mut self) {
         while self.people.len() < CLIENTS {
-            let client = self.stage.connect(1).remove(0);
+            let client = self.stage.connect();
             self.people.push(Person {
                 number: self.script.log.ids.lock().unwrap().len() - 1,
                 client,
@@ -168,7 +220,7 @@ impl Model {
         let mut burst = Vec::new();
         for _ in 0..count {
             let message = self.message(sender, command, number, most);
-            let post = |handle: &keelws::hub::Handle| {
+            let post = |handle: &Handle| {
                 handle.broadcast(Audience::room(room(number as u8)), &message[..])
             };
             if from != OUTSIDE {
@@ -197,15 +249,7 @@ impl Model {
                 code.is_none() || code == person.doom || (code == Some(1013) && may_be_evicted)
             );
         }
-        for fuel in &self.script.log.fuel {
-            assert!(fuel.swap(0, Relaxed) <= FUEL + LARGEST + 100, "a task ran past its fuel");
-        }
-        // A large message counts twice while it is both in a mailbox and in a queue.
-        let (heap, counted) = (self.stage.heap(), self.stage.buffered());
-        let margin = MARGIN * self.threads;
-        let twice = if self.threads > 1 { heap } else { heap / 8 };
-        assert!(heap <= counted + margin, "{heap} bytes are held, and {counted} counted");
-        assert!(counted <= heap + twice + margin, "{counted} bytes are counted, and {heap} held");
+        self.stage.audit(&self.script, self.threads);
         more
     }
 
@@ -233,7 +277,8 @@ impl Model {
             person.has_stalled = false;
         }
         self.stage.advance(Duration::from_secs(25));
-        assert_eq!((self.stage.handle.count(), self.stage.buffered()), (self.people.len(), 0));
+        let left = self.stage.outside(|handle| (handle.count(), handle.counters().buffered));
+        assert_eq!(left, (self.people.len(), 0));
     }
 }
 
@@ -262,12 +307,12 @@ impl Person {
     }
 }
 
-fn run(threads: usize) {
+pub fn run<H: Host>(threads: usize) {
     let seeds = std::env::var("KEELWS_SEEDS").map_or(4, |seeds| seeds.parse().unwrap());
     let mut delivered = 0;
     for seed in 0..seeds {
         println!("seed {seed}");
-        let mut model = Model::new(seed, threads);
+        let mut model = Model::<H>::new(seed, threads);
         (0..8).for_each(|_| model.round());
         delivered += model.delivered;
     }
@@ -276,10 +321,10 @@ fn run(threads: usize) {
 
 #[test]
 fn the_hub_agrees_with_the_model_on_one_thread() {
-    run(1);
+    run::<Stage>(1);
 }
 
 #[test]
 fn the_hub_agrees_with_the_model_on_three_threads() {
-    run(3);
+    run::<Stage>(3);
 }

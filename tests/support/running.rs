@@ -63,8 +63,15 @@ impl Running {
     }
 
     pub fn run(server: Server, handler: impl Handler + Clone + Send + 'static) -> Self {
-        let (address, handle) = (server.local_addr(), server.handle());
-        Self { address, handle, thread: Some(std::thread::spawn(|| server.run(handler))) }
+        Self::on_thread(server.local_addr(), server.handle(), || server.run(handler))
+    }
+
+    pub fn on_thread(
+        address: SocketAddr,
+        handle: Handle,
+        run: impl FnOnce() -> std::io::Result<()> + Send + 'static,
+    ) -> Self {
+        Self { address, handle, thread: Some(std::thread::spawn(run)) }
     }
 
     pub fn request(&self, path: &str) -> ClientRequest {
