@@ -2,12 +2,14 @@
 //!
 //! | You want to | Use | Feature |
 //! |---|---|---|
-//! | run a server | `server::Server` with a `hub::Handler` | `server`, on by default |
+//! | run a server of its own | `server::Server` with a `hub::Handler` | `server`, on by default |
+//! | run that handler and its rooms on tokio, or in an axum router | `server::tokio` | `server` with `tokio`, `axum` |
+//! | run them in your own event loop | `hub::host` | `server` |
 //! | add routes, guards or typed messages | `app` | `server`, `json` |
 //! | test it without a socket | `testing::TestHost` | `server` |
 //! | use one connection on a stream | `adapter` | `blocking`, `tokio` |
 //! | connect through proxies and redirects, and reconnect | `dial` with an `adapter` | `blocking`, `tokio` |
-//! | add a route to a web server | `adapter` | `hyper`, `axum` |
+//! | upgrade one request of a web server | `adapter` | `hyper`, `axum` |
 //! | drive the protocol from your own loop | [`Connection`] | none: `no_std` with `alloc` |
 //!
 //! # A complete host

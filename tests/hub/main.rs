@@ -1,4 +1,4 @@
-//! Handlers, routes, rooms and the handle. `scenarios` and `on_tokio` use sockets; the rest is virtual.
+//! Handlers, routes, rooms and the handle. Only `scenarios` and `on_tokio` use sockets.
 
 mod admission;
 mod broadcasts;
