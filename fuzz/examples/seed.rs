@@ -39,6 +39,11 @@ fn main() {
     seed("client_handshake", 0, &[response.as_bytes(), &hex(CONVERSATIONS[0])].concat());
     seed("extensions", 3, format!("x; a=\"b,\\\"\", {OFFER}, permessage-deflate").as_bytes());
 
+    save("forwarding", b"PROXY TCP6 2001:db8::1 ::1 80 443\r\nGET");
+    save("forwarding", b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0fabcdefghijkl\x04\0\0GET");
+    save("forwarding", br#"for="[::1]:_a";host="\",", For=127.0.0.2"#);
+    save("forwarding", b"10.0.0.0/8");
+
     seed("dial", 0, b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.0 200 OK\r\nContent-Length: 1\r\n\r\nx");
     seed("dial", 1, &hex("05 00  05 00 00 01 7f 00 00 01 00 50  ff"));
     seed("dial", 2, &hex("05 02  01 00  05 00 00 03 01 68 00 50  ff"));

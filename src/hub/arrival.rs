@@ -50,6 +50,9 @@ impl<S> Admission<S> {
 pub struct Arrival {
     pub(super) id: ConnectionId,
     pub(super) address: SocketAddr,
+    pub(super) socket_address: SocketAddr,
+    pub(super) server_name: Option<String>,
+    pub(super) certificates: Vec<Vec<u8>>,
     pub(super) request: Box<Request>,
     pub(super) reply: Reply,
     pub(super) config: Config,
@@ -67,9 +70,26 @@ impl Arrival {
         self.id
     }
 
-    /// The address of the transport's other end.
+    /// The client's address: the one that a PROXY header or a
+    /// [trusted proxy](super::Settings::with_trusted_proxies) names, or else the socket's. Its port
+    /// is 0 if the proxy gave none.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// The address of the transport's other end, which may be a proxy.
+    pub fn socket_address(&self) -> SocketAddr {
+        self.socket_address
+    }
+
+    /// The name that the client asked for in its TLS handshake (SNI), in lower case.
+    pub fn server_name(&self) -> Option<&str> {
+        self.server_name.as_deref()
+    }
+
+    /// The client's verified certificates in DER, its own first. None unless the server asks.
+    pub fn certificates(&self) -> impl Iterator<Item = &[u8]> {
+        self.certificates.iter().map(Vec::as_slice)
     }
 
     /// The request.
@@ -188,6 +208,8 @@ impl Arrival {
     /// A copy, which takes the values.
     pub(super) fn split_off(&mut self) -> Self {
         Self {
+            server_name: self.server_name.clone(),
+            certificates: self.certificates.clone(),
             request: self.request.clone(),
             reply: self.reply.clone(),
             config: self.config.clone(),
@@ -268,7 +290,9 @@ impl Arrival {
             self.request.headers().iter().map(|(name, value)| 32 + name.len() + value.len());
         let params = self.params.iter().map(|(name, value)| 64 + name.len() + value.len());
         let target = self.request.path().len() + self.request.query().map_or(0, str::len);
-        size_of::<Self>() + target + lines.chain(params).sum::<usize>()
+        size_of::<Self>()
+            + target
+            + lines.chain(params).chain(self.certificates().map(<[u8]>::len)).sum::<usize>()
     }
 }
 

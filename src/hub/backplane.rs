@@ -23,6 +23,11 @@ pub trait Backplane: Send + Sync + 'static {
     /// Sends a broadcast to the other nodes, in order, and not back to this one. `None` stands for
     /// everyone.
     fn publish(&self, room: Option<&str>, message: &Prepared);
+
+    /// Whether it reaches its broker now, for the [counters](super::Counters::backplane_up).
+    fn is_connected(&self) -> bool {
+        true
+    }
 }
 
 /// Where a [`Backplane`] delivers what other nodes have published.

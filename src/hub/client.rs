@@ -14,6 +14,7 @@ pub struct Client(Arc<Entry>);
 pub(super) struct Entry {
     pub id: ConnectionId,
     pub address: SocketAddr,
+    pub socket_address: SocketAddr,
     pub route: Option<RouteInfo>,
     pub params: Vec<(String, String)>,
     pub protocol: Option<String>,
@@ -70,9 +71,14 @@ impl Client {
         self.0.id
     }
 
-    /// The address of the transport's other end.
+    /// Its [address](super::Arrival::address), behind any proxies.
     pub fn address(&self) -> SocketAddr {
         self.0.address
+    }
+
+    /// The address of the transport's other end.
+    pub fn socket_address(&self) -> SocketAddr {
+        self.0.socket_address
     }
 
     /// The pattern of its route.

@@ -2,6 +2,7 @@
 
 use super::audience::Audience;
 use super::client::Client;
+use super::counters::Counters;
 use super::fault::Contained;
 use super::id::ConnectionId;
 use super::post_error::{PostError, sendable};
@@ -9,9 +10,7 @@ use super::shared::letter::{Content, Order};
 use super::shared::state::Shared;
 use crate::{CloseCode, Message, Prepared};
 use std::any::Any;
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 /// A way to reach a server's connections from any thread. It is cheap to clone, and never waits
 /// for a loop.
@@ -20,29 +19,6 @@ use std::sync::atomic::Ordering::Relaxed;
 /// Counts and lists are of this node alone.
 #[derive(Clone, Debug)]
 pub struct Handle(pub(super) Arc<Shared>);
-
-/// A server's totals since it started. Those of messages and bytes lag by a turn of the loop.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Counters {
-    /// Connections that are open now.
-    pub connections: usize,
-    /// Connections that ever opened.
-    pub opened: u64,
-    /// Messages from clients.
-    pub messages_received: u64,
-    /// Messages queued for clients. A broadcast counts once for each.
-    pub messages_sent: u64,
-    /// Bytes from clients, framing and handshakes included.
-    pub bytes_received: u64,
-    /// Bytes written to clients, framing and handshakes included.
-    pub bytes_sent: u64,
-    /// Bytes held now: what counts towards [the budget](super::Settings::with_max_buffered), and
-    /// messages on their way between threads.
-    pub buffered: usize,
-    /// How many connections ended with each code.
-    pub closes: BTreeMap<CloseCode, u64>,
-}
 
 impl Handle {
     /// Sends a message to one connection. If it is over that one's own size limit, the
@@ -160,20 +136,7 @@ impl Handle {
 
     /// The totals.
     pub fn counters(&self) -> Counters {
-        let total = |at: usize| self.0.totals.iter().map(|it| it.0[at].load(Relaxed)).sum();
-        let [messages_received, messages_sent, bytes_received, bytes_sent] =
-            [0, 1, 2, 3].map(total);
-        let directory = self.0.directory();
-        Counters {
-            connections: directory.open_count(),
-            opened: directory.opened(),
-            messages_received,
-            messages_sent,
-            bytes_received,
-            bytes_sent,
-            buffered: self.0.ledger.held() + self.0.ledger.mail.used(),
-            closes: directory.closes().clone(),
-        }
+        self.0.counters()
     }
 
     /// Tells the observer if work that was done for a connection elsewhere has failed or panicked.

@@ -17,6 +17,7 @@ pub use super::network::{Network, Readiness, Received};
 pub use super::returning::{RestoreError, SaveError};
 pub use moving::Seal;
 
+use super::counters::Counters;
 use super::fault::Contained;
 use super::handle::Handle;
 use super::handler::Handler;
@@ -39,6 +40,7 @@ use std::marker::PhantomData;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 use std::task::Waker;
+use std::time::Instant;
 use std::{fmt, io};
 
 /// What the workers of one server share: rooms, limits, and the way to each other.
@@ -75,6 +77,11 @@ impl Hub {
     pub fn handle(&self) -> Handle {
         self.0.0.lists_all.store(true, Relaxed);
         self.0.clone()
+    }
+
+    /// See [`Handle::counters`].
+    pub fn counters(&self) -> Counters {
+        self.0.counters()
     }
 
     /// See [`Handle::shutdown`].
@@ -165,6 +172,7 @@ impl<H: Handler, N: Network> Worker<H, N> {
         let Self { application, context, inbox, buffer, unreported, .. } = self;
         let (post, number) = (&context.connections.handle.0.post, context.connections.worker);
         let _duty = post.act_as(Producer::Worker(number));
+        let began = context.connections.handle.0.settings.times_turns.then(Instant::now);
         // Taken first, so that whatever the turn may miss wakes the worker again.
         let woken = post.take_wake(number);
         context.connections.begin_turn(now);
@@ -202,6 +210,9 @@ impl<H: Handler, N: Network> Worker<H, N> {
         }
         context.connections.end_turn();
         context.publish_totals();
+        if let Some(began) = began {
+            context.connections.handle.0.totals[number].1.record(began.elapsed());
+        }
     }
 
     /// When the next turn is due, if nothing is reported and the waker is not woken before.

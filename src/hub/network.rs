@@ -25,7 +25,8 @@ pub trait Network: Any + Send {
     /// Drops the transport. The slot may then be given to another.
     fn close(&mut self, slot: usize);
 
-    /// The address of the other end. It is asked once, when the request has come.
+    /// The address of the other end. It is asked once, by the time the request has come. It may be
+    /// asked again for a line in the log or after a restore, and may then fail.
     fn address(&mut self, slot: usize) -> io::Result<SocketAddr>;
 
     /// Takes the decision on a request that was [handed in](super::host::Worker::hand_in), for
@@ -33,6 +34,31 @@ pub trait Network: Any + Send {
     ///
     /// It comes at most once, and before any write. If the slot is closed without it, answer 503.
     fn answer(&mut self, slot: usize, decision: Result<Response, Response>) {}
+
+    /// The client that the transport's PROXY header has named. It is asked before
+    /// [`address`](Self::address), and need not be known once that has been asked.
+    fn proxied_address(&self, slot: usize) -> Option<SocketAddr> {
+        None
+    }
+
+    /// While the transport waits for a PROXY header, the bytes that have come of it. They are
+    /// [saved](super::host::Worker::save) with the connection.
+    fn preamble(&self, slot: usize) -> Option<&[u8]> {
+        None
+    }
+
+    /// Gives a restored transport its [`preamble`](Self::preamble). With `None` it is past that.
+    fn set_preamble(&mut self, slot: usize, preamble: Option<&[u8]>) {}
+
+    /// The name that the client asked for in its TLS handshake.
+    fn server_name(&self, slot: usize) -> Option<&str> {
+        None
+    }
+
+    /// The client's verified certificates in DER, its own first.
+    fn certificates(&self, slot: usize) -> Vec<Vec<u8>> {
+        Vec::new()
+    }
 
     /// Writes what the transport has to say on its own account, such as a TLS handshake. It is
     /// called on a report that it is writable, if the worker has nothing to write.

@@ -1,7 +1,10 @@
 use super::backplane::Backplane;
+use super::forwarding::{AddressRange, ForwardingHeader, Trust};
 use super::id::ConnectionId;
+use super::log_gate::LogGate;
 use super::observer::Fault;
-use crate::Config;
+use super::rate::RateLimit;
+use crate::{Clock, Config};
 use std::fmt;
 use std::sync::Arc;
 
@@ -13,6 +16,10 @@ pub struct Settings {
     pub(super) config: Config,
     pub(super) threads: usize,
     pub(super) max_connections: usize,
+    pub(super) max_connections_per_address: Option<usize>,
+    pub(super) trust: Trust,
+    pub(super) rate_limit: RateLimit,
+    pub(super) times_turns: bool,
     pub(super) max_buffered: usize,
     pub(super) max_mailbox: usize,
     pub(crate) observer: Arc<Observer>,
@@ -22,13 +29,18 @@ pub struct Settings {
 impl Settings {
     /// The defaults, which each method states.
     pub fn new() -> Self {
+        let (gate, clock) = (LogGate::new(log::Level::Error), Clock::start());
         Self {
             config: Config::new(),
             threads: 1,
             max_connections: usize::MAX,
+            max_connections_per_address: None,
+            trust: Trust::default(),
+            rate_limit: RateLimit::new(),
+            times_turns: false,
             max_buffered: 1 << 30,
             max_mailbox: 64 << 20,
-            observer: Arc::new(|fault| log::error!("{fault}")),
+            observer: Arc::new(move |fault| gate.write(clock.now(), || fault.to_string())),
             backplane: None,
         }
     }
@@ -48,6 +60,39 @@ impl Settings {
     /// default only the descriptor limit applies, at which accepting pauses.
     pub fn with_max_connections(self, count: usize) -> Self {
         Self { max_connections: count, ..self }
+    }
+
+    /// How many transports one [client address](super::Arrival::address) may have, on all threads;
+    /// an upgrade on a further one gets 429. IPv6 counts by /64, and a mapped IPv4 address as IPv4.
+    /// By default there is no limit, and no table of addresses.
+    pub fn with_max_connections_per_address(self, count: usize) -> Self {
+        Self { max_connections_per_address: Some(count), ..self }
+    }
+
+    /// The peers whose `X-Forwarded-For` is believed. The client is then the rightmost address in
+    /// it that is not itself trusted. By default nobody is trusted, and the header is ignored.
+    pub fn with_trusted_proxies(mut self, ranges: impl IntoIterator<Item = AddressRange>) -> Self {
+        self.trust.ranges = ranges.into_iter().collect();
+        self
+    }
+
+    /// The header that [trusted proxies](Self::with_trusted_proxies) write. The default is
+    /// `X-Forwarded-For`.
+    pub fn with_forwarding_header(mut self, header: ForwardingHeader) -> Self {
+        self.trust.header = header;
+        self
+    }
+
+    /// How fast each connection may send. By default there is no limit. One costs 32 bytes for
+    /// each connection, and the fast path for runs of small messages.
+    pub fn with_rate_limit(self, rate_limit: RateLimit) -> Self {
+        Self { rate_limit, ..self }
+    }
+
+    /// Whether [`Counters::turns`](super::Counters::turns) is kept, which costs two more clock
+    /// reads in each turn. By default it is not.
+    pub fn with_turn_timing(self, times_turns: bool) -> Self {
+        Self { times_turns, ..self }
     }
 
     /// How many bytes all open connections may hold; beyond it the largest holders are closed with
@@ -70,7 +115,7 @@ impl Settings {
     }
 
     /// Is told of each panic, and of each error that the handler did not deal with. The default
-    /// logs it as an error, through the `log` crate.
+    /// logs it as an error, through the `log` crate, up to 20 times in 10 seconds.
     pub fn with_observer(self, observer: impl Fn(&Fault) + Send + Sync + 'static) -> Self {
         Self { observer: Arc::new(observer), ..self }
     }

@@ -29,6 +29,9 @@ mod event_loop;
 #[cfg(all(unix, feature = "handover"))]
 mod handover;
 mod listener;
+#[cfg(feature = "proxy-protocol")]
+mod proxy_protocol;
+mod received;
 mod sockets;
 mod stance;
 mod stream;
@@ -40,7 +43,7 @@ pub use handover::Handover;
 pub use listener::Listener;
 
 use crate::hub::host::Hub;
-use crate::hub::{Handle, Handler, Settings};
+use crate::hub::{Counters, Handle, Handler, Settings};
 use acceptor::Acceptor;
 use event_loop::{Door, EventLoop};
 use stance::Stance;
@@ -148,6 +151,14 @@ impl Server {
         self
     }
 
+    /// Requires a PROXY header, version 1 or 2, in front of TLS or HTTP, and takes the client's
+    /// address from it. Whoever can connect can name any address, so only proxies may be able to.
+    #[cfg(feature = "proxy-protocol")]
+    pub fn with_proxy_protocol(mut self) -> Self {
+        self.loops.iter_mut().for_each(|it| it.sockets.expects_proxy_header = true);
+        self
+    }
+
     /// All that it listens on, as each [`Listener`] displays itself.
     pub fn listeners(&self) -> impl Iterator<Item = &str> {
         self.names.iter().map(String::as_str)
@@ -168,6 +179,12 @@ impl Server {
     pub fn stopper(&self) -> impl Fn() + Clone + Send + Sync + use<> {
         let hub = self.guard.0.clone();
         move || hub.shutdown()
+    }
+
+    /// A function that calls [`Handle::counters`], for a server that needs no list of clients.
+    pub fn counter_reader(&self) -> impl Fn() -> Counters + Clone + Send + Sync + use<> {
+        let hub = self.guard.0.clone();
+        move || hub.counters()
     }
 
     /// Serves until [`Handle::shutdown`]. The first loop runs on this thread, and each other one

@@ -1,12 +1,17 @@
 //! The hub's transports, as sockets with or without TLS.
 
+#[cfg(feature = "proxy-protocol")]
+use super::proxy_protocol::{ProxyHeader, Stripped};
+#[cfg(feature = "tls")]
+use super::received::decrypted;
+use super::received::read_plain;
 use super::stream::Stream;
 use crate::hub::host::{Network, Received};
 #[cfg(feature = "tls")]
-use crate::tls::server::{Acceptor, Rest, ServerSession};
+use crate::tls::server::{Acceptor, ServerSession};
 use mio::{Interest, Registry, Token};
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::io::{self, ErrorKind, IoSlice, Write};
 use std::net::{Shutdown, SocketAddr};
 #[cfg(all(unix, feature = "handover"))]
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -25,6 +30,11 @@ pub(super) struct Sockets {
     streams: Vec<Option<Socket>>,
     /// What `accept` said of those whose request has not come yet.
     addresses: BTreeMap<usize, SocketAddr>,
+    #[cfg(feature = "proxy-protocol")]
+    pub expects_proxy_header: bool,
+    /// Of those whose request has not come yet.
+    #[cfg(feature = "proxy-protocol")]
+    headers: BTreeMap<usize, ProxyHeader>,
     #[cfg(feature = "tls")]
     pub tls: Option<Acceptor>,
     /// By slot. Empty without TLS.
@@ -44,6 +54,10 @@ impl Sockets {
             registry,
             streams: Vec::new(),
             addresses: BTreeMap::new(),
+            #[cfg(feature = "proxy-protocol")]
+            expects_proxy_header: false,
+            #[cfg(feature = "proxy-protocol")]
+            headers: BTreeMap::new(),
             #[cfg(feature = "tls")]
             tls: None,
             #[cfg(feature = "tls")]
@@ -60,6 +74,10 @@ impl Sockets {
         self.registry.register(stream.source(), Token(slot), interest)?;
         put(&mut self.streams, slot, Socket { stream, reports_writable });
         self.addresses.insert(slot, address);
+        #[cfg(feature = "proxy-protocol")]
+        if self.expects_proxy_header {
+            self.headers.insert(slot, ProxyHeader::default());
+        }
         #[cfg(feature = "tls")]
         if let Some(session) = session {
             put(&mut self.sessions, slot, Box::new(session));
@@ -139,24 +157,21 @@ fn put<T>(table: &mut Vec<Option<T>>, slot: usize, value: T) {
 
 impl Network for Sockets {
     fn read(&mut self, slot: usize, buffer: &mut [u8]) -> io::Result<Received> {
+        #[cfg(feature = "proxy-protocol")]
+        if let Some(header) = self.headers.get_mut(&slot).filter(|it| it.pending().is_some()) {
+            let socket = self.streams[slot].as_mut().expect("a live slot");
+            let mut stream = Stripped(header, &mut socket.stream);
+            #[cfg(feature = "tls")]
+            if let Some(Some(session)) = self.sessions.get_mut(slot) {
+                return Ok(decrypted(session.read(&mut stream, buffer)?, false));
+            }
+            return read_plain(&mut stream, buffer, false);
+        }
         #[cfg(feature = "tls")]
         if let Some((session, stream)) = self.session(slot) {
-            return Ok(match session.read(stream, buffer)? {
-                // Bytes that made no plaintext are still progress, and may hide a FIN behind them.
-                (len @ 1.., Rest::Short) if SHORT_READ_DRAINS => Received::All(len),
-                (len, Rest::Short | Rest::More) => Received::Some(len),
-                (len, Rest::Blocked) => Received::All(len),
-                (_, Rest::Eof) => Received::Eof,
-            });
+            return Ok(decrypted(session.read(stream, buffer)?, SHORT_READ_DRAINS));
         }
-        match self.stream_mut(slot).read(buffer) {
-            Ok(0) => Ok(Received::Eof),
-            Ok(len) if len < buffer.len() && SHORT_READ_DRAINS => Ok(Received::All(len)),
-            Ok(len) => Ok(Received::Some(len)),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(Received::All(0)),
-            Err(error) if error.kind() == ErrorKind::Interrupted => Ok(Received::Some(0)),
-            Err(error) => Err(error),
-        }
+        read_plain(self.stream_mut(slot), buffer, SHORT_READ_DRAINS)
     }
 
     fn write(&mut self, slot: usize, slices: &[IoSlice<'_>]) -> io::Result<usize> {
@@ -200,6 +215,8 @@ impl Network for Sockets {
             self.sessions[slot] = None;
         }
         self.addresses.remove(&slot);
+        #[cfg(feature = "proxy-protocol")]
+        self.headers.remove(&slot);
         // On Linux, closing deregisters. While a child process that is being started holds a copy
         // of the descriptor, false reports may come for the slot, and the hub allows for those.
         if let Some(mut socket) = self.streams[slot].take().filter(|_| !cfg!(target_os = "linux")) {
@@ -208,13 +225,53 @@ impl Network for Sockets {
     }
 
     fn address(&mut self, slot: usize) -> io::Result<SocketAddr> {
+        #[cfg(feature = "proxy-protocol")]
+        if self.preamble(slot).is_none() {
+            self.headers.remove(&slot);
+        }
         self.addresses.remove(&slot).map_or_else(|| self.stream(slot).peer_addr(), Ok)
     }
 
+    #[cfg(feature = "proxy-protocol")]
+    fn proxied_address(&self, slot: usize) -> Option<SocketAddr> {
+        self.headers.get(&slot)?.source()
+    }
+
+    #[cfg(feature = "proxy-protocol")]
+    fn preamble(&self, slot: usize) -> Option<&[u8]> {
+        self.headers.get(&slot)?.pending()
+    }
+
+    #[cfg(feature = "proxy-protocol")]
+    fn set_preamble(&mut self, slot: usize, preamble: Option<&[u8]>) {
+        self.headers.remove(&slot);
+        self.headers.extend(preamble.map(|bytes| (slot, ProxyHeader::resume(bytes))));
+    }
+
     #[cfg(feature = "tls")]
+    fn server_name(&self, slot: usize) -> Option<&str> {
+        self.sessions.get(slot)?.as_ref()?.server_name()
+    }
+
+    #[cfg(feature = "tls")]
+    fn certificates(&self, slot: usize) -> Vec<Vec<u8>> {
+        let session = self.sessions.get(slot).and_then(Option::as_deref);
+        session.iter().flat_map(|it| it.peer_certificates()).map(|it| it.to_vec()).collect()
+    }
+
+    #[cfg(any(feature = "tls", feature = "proxy-protocol"))]
     #[inline]
     fn heap_size(&self, slot: usize) -> usize {
-        self.sessions.get(slot).and_then(Option::as_deref).map_or(0, ServerSession::heap_size)
+        let mut size = 0;
+        #[cfg(feature = "tls")]
+        if let Some(Some(session)) = self.sessions.get(slot) {
+            size += session.heap_size();
+        }
+        #[cfg(feature = "proxy-protocol")]
+        if let Some(header) = self.headers.get(&slot) {
+            size += header.heap_size();
+        }
+        size
     }
 
     #[cfg(target_os = "linux")]

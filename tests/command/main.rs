@@ -6,6 +6,7 @@ mod certificates;
 mod connect;
 mod handover;
 mod interop;
+mod operating;
 mod process;
 mod proxies;
 mod redis;

@@ -1,13 +1,18 @@
-//! The configurations in `docs/proxies.md`, run by the real proxies.
+//! The configurations in `docs/operating.md`, run by the real proxies.
 
 use crate::certificates::Certificates;
-use crate::process::Process;
-use crate::running::eventually;
+use crate::process::{Process, keelws};
+use crate::running::{eventually, read_head};
+use crate::wire::request_with;
 use keelws::adapter::blocking::{self, Socket, WebSocket};
 use keelws::adapter::{Error, Result};
 use keelws::handshake::ClientRequest;
 use keelws::{CloseCode, Config, tls};
+use socket2::{Domain, Type};
+use std::fs::{Permissions, set_permissions};
+use std::io::Write;
 use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 /// A proxy in front of two relays.
@@ -16,25 +21,38 @@ struct Site {
     proxy: Process,
     relays: Vec<Process>,
     files: Certificates,
+    _sockets: tempfile::TempDir,
 }
 
 impl Site {
-    /// Runs `command` on the page's block in `language`, without the lines that hold `omit`.
-    fn start(language: &str, command: &str, omit: Option<&str>) -> Self {
-        let page = include_str!("../../docs/proxies.md");
+    /// Runs `command` on the page's block in `language`, with the first text of `change` replaced.
+    fn start(language: &str, command: &str, change: Option<[&str; 2]>) -> Self {
+        let page = include_str!("../../docs/operating.md");
         assert!(page.contains(&format!("`{command}`")));
         let block = page.split("```").find_map(|block| block.strip_prefix(language)).unwrap();
-        let lines =
-            block.split_inclusive('\n').filter(|it| omit.is_none_or(|omit| !it.contains(omit)));
-
-        let [(first, a), (second, b)] = ["relay"; 2].map(Process::serve);
+        let mut config = change.map_or(block.into(), |[from, to]| block.replace(from, to));
+        let mut replace = |documented: &str, ours: String| {
+            assert!(config.contains(documented));
+            config = config.replace(documented, &ours);
+        };
+        // The workers of an nginx that root has started are another user.
+        let (sockets, open_to_all) = (tempfile::tempdir().unwrap(), Permissions::from_mode(0o777));
+        set_permissions(&sockets, Permissions::from_mode(0o755)).unwrap();
+        let relays = [1, 2].map(|number| {
+            if language == "haproxy" {
+                let (relay, address) = Process::serve("relay --proxy-protocol");
+                replace(&format!("127.0.0.1:900{number}"), address.to_string());
+                return relay;
+            }
+            let path = sockets.path().join(number.to_string());
+            let mut relay = keelws("relay --listen 127.0.0.1:0 --trusted-proxy 127.0.0.1 --listen");
+            let (relay, _) = Process::listening(relay.arg(format!("unix:{}", path.display())));
+            set_permissions(&path, open_to_all.clone()).unwrap();
+            replace(&format!("/run/keelws/{number}.sock"), path.display().to_string());
+            relay
+        });
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-        let config = [("*:8443", address), ("127.0.0.1:9001", a), ("127.0.0.1:9002", b)]
-            .iter()
-            .fold(lines.collect::<String>(), |config, (documented, ours)| {
-                assert!(config.contains(documented));
-                config.replace(documented, &ours.to_string())
-            });
+        replace("*:8443", address.to_string());
         let (files, words) = (Certificates::new(), command.split(' ').collect::<Vec<_>>());
         files.write(words[words.len() - 1], config);
         let read = |name| std::fs::read(files.path(name)).unwrap();
@@ -45,7 +63,7 @@ impl Site {
         let mut proxy = Command::new(words[0]);
         let proxy =
             Process::start(proxy.args(&words[1..]).env("PATH", path).current_dir(files.path("")));
-        let site = Self { address, proxy, relays: vec![first, second], files };
+        let site = Self { address, proxy, relays: relays.into(), files, _sockets: sockets };
         eventually(|| TcpStream::connect(address).is_ok());
         site
     }
@@ -57,6 +75,19 @@ impl Site {
         let request = request.with_header("Origin", origin.unwrap_or(&own))?;
         let trust = tls::client_config(Some(&self.files.path("ca.pem")), None)?;
         blocking::connect_tls(&request, &Config::new(), trust)
+    }
+
+    /// A client at 127.0.0.2 claims another address, and asks for a path that is refused.
+    fn assert_logs_the_real_client(&self) {
+        let socket = socket2::Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket.bind(&SocketAddr::from(([127, 0, 0, 2], 0)).into()).unwrap();
+        socket.connect(&self.address.into()).unwrap();
+        let trust = tls::client_config(Some(&self.files.path("ca.pem")), None).unwrap();
+        let tls = rustls::ClientConnection::new(trust, self.address.ip().into()).unwrap();
+        let mut stream = rustls::StreamOwned::new(tls, socket);
+        stream.write_all(request_with("X-Forwarded-For: 192.0.2.1").as_bytes()).unwrap();
+        assert!(read_head(&mut stream).contains(" 404 "));
+        eventually(|| self.relays[0].log().contains(" from 127.0.0.2:"));
     }
 
     fn refusal(&self, origin: Option<&str>) -> (u16, String) {
@@ -78,6 +109,7 @@ impl Drop for Site {
 fn serves_browsers_and_outlives_a_server(mut site: Site) {
     assert_eq!(site.refusal(Some("https://elsewhere.example")).0, 403);
     site.relays.truncate(1);
+    site.assert_logs_the_real_client();
     let [mut ann, mut bob] = [(); 2].map(|()| site.browse("/rooms/caf%C3%A9", None).unwrap());
     for message in ["hello".into(), "long".repeat(100_000)] {
         ann.send(&message).unwrap();
@@ -99,7 +131,7 @@ fn the_configuration_for_nginx_works() {
 #[test]
 #[ignore = "needs nginx"]
 fn with_the_default_host_of_nginx_the_403_says_what_was_compared() {
-    let site = Site::start("nginx", NGINX, Some("proxy_set_header Host"));
+    let site = Site::start("nginx", NGINX, Some(["proxy_set_header Host", "#"]));
     let (status, body) = site.refusal(None);
     let named = format!(r#"Origin "https://{}", Host "keelws""#, site.address);
     assert!(status == 403 && body.contains(&named), "{body}");
@@ -114,4 +146,13 @@ fn the_configuration_for_haproxy_works_and_its_health_check_tells_the_servers_ap
     eventually(|| site.proxy.log().contains("keelws/second is DOWN"));
     assert!(!site.proxy.log().contains("keelws/first is DOWN"));
     serves_browsers_and_outlives_a_server(site);
+}
+
+#[test]
+#[ignore = "needs haproxy"]
+fn haproxy_can_send_version_1_of_the_proxy_protocol() {
+    let mut site = Site::start("haproxy", "haproxy -f haproxy.cfg", Some(["proxy-v2", "proxy"]));
+    site.relays.truncate(1);
+    eventually(|| site.proxy.log().contains("keelws/second is DOWN"));
+    site.assert_logs_the_real_client();
 }

@@ -1,6 +1,8 @@
 #[path = "../support/redis_server.rs"]
 mod redis_server;
 
+use crate::certificates::Certificates;
+use crate::operating::await_metric;
 use crate::process::{Process, keelws, run};
 use crate::running::*;
 use crate::wire::*;
@@ -260,4 +262,36 @@ fn redis_is_reached_over_a_unix_socket_too() {
     let backplane = Redis::connect(&server.unix_url(), RedisOptions::new()).unwrap();
     backplane.publish(None, &Prepared::new("hello"));
     eventually(|| backplane.counters().published == 1);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn relays_share_a_room_over_tls_and_a_gauge_shows_an_outage() {
+    let (redis, files) = (RedisServer::start(), Certificates::new());
+    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let [chain, key, ca] =
+        ["chain.pem", "key.pem", "ca.pem"].map(|it| files.path(it).display().to_string());
+    let set = |words: &[&str]| redis.run(&[&["CONFIG", "SET"], words].concat());
+    set(&["tls-cert-file", &chain, "tls-key-file", &key, "tls-auth-clients", "no"]);
+    set(&["tls-port", &port.to_string()]);
+
+    let relay =
+        format!("relay --redis rediss://:{PASSWORD}@127.0.0.1:{port} --metrics 127.0.0.1:0");
+    let error = run(&mut keelws(&format!("{relay} --listen 127.0.0.1:0")), b"").unwrap_err();
+    assert!(error.contains("certificate") && !error.contains(PASSWORD), "{error}");
+    let [(server, a), (_other, b)] =
+        [(); 2].map(|()| Process::serve(&format!("{relay} --redis-ca {ca}")));
+    let (mut sender, mut far) = (open(a, "/rooms/r"), open(b, "/rooms/r"));
+    eventually(|| redis.subscribers("keelws:room:r") == 2);
+    for payload in [noise(10), noise(1 << 20)] {
+        sender.write_all(&masked(0x82, &payload)).unwrap();
+        assert!(read_frame(&mut far).unwrap().1 == payload);
+    }
+
+    await_metric(&server, "keelws_backplane_up 1");
+    set(&["tls-port", "0"]);
+    redis.run(&["CLIENT", "KILL", "TYPE", "pubsub"]);
+    await_metric(&server, "keelws_backplane_up 0");
+    set(&["tls-port", &port.to_string()]);
+    await_metric(&server, "keelws_backplane_up 1");
 }

@@ -1,5 +1,6 @@
 //! Handlers, routes, rooms and the handle. Only `scenarios` and `on_tokio` use sockets.
 
+mod addresses;
 mod admission;
 mod broadcasts;
 mod commands;
@@ -9,6 +10,7 @@ mod limits;
 mod middleware;
 #[cfg(feature = "axum")]
 mod on_tokio;
+mod rate;
 mod restart;
 mod routes;
 #[path = "../support/running.rs"]

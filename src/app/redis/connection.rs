@@ -3,20 +3,32 @@
 //! The crate's connection takes an interrupted read for a timeout, and then skips the next reply.
 //! A signal, or a process that is stopped and continued, would cost a message or the subscription.
 
+use super::options::RedisOptions;
 use redis::{Cmd, ConnectionAddr, ConnectionInfo, Parser, RedisResult, Value};
 use std::io::{self, BufWriter, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
 pub(super) struct Connection {
-    socket: BufWriter<Patient>,
+    socket: BufWriter<Box<dyn Stream>>,
     parser: Parser,
 }
 
 impl Connection {
     /// Connects and logs in. Channels belong to no database, so none is selected.
-    pub fn open(info: &ConnectionInfo, timeout: Duration) -> RedisResult<Self> {
-        let socket = Patient { stream: dial(info.addr(), timeout)?, timeout };
+    pub fn open(info: &ConnectionInfo, options: &RedisOptions) -> RedisResult<Self> {
+        let timeout = options.timeout;
+        let socket: Box<dyn Stream> =
+            Box::new(Patient { stream: dial(info.addr(), timeout)?, timeout });
+        #[cfg(feature = "tls")]
+        let socket = match (&options.tls, info.addr()) {
+            (Some(config), ConnectionAddr::Tcp(host, _)) => {
+                let name = host.clone().try_into().map_err(io::Error::other)?;
+                let session = rustls::ClientConnection::new(config.clone(), name);
+                Box::new(rustls::StreamOwned::new(session.map_err(io::Error::other)?, socket))
+            }
+            _ => socket,
+        };
         let mut connection = Self { socket: BufWriter::new(socket), parser: Parser::new() };
         if let Some(password) = info.redis_settings().password() {
             let user = info.redis_settings().username();

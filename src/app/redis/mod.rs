@@ -46,11 +46,16 @@ pub struct Redis(Arc<Owner>);
 struct Owner(Arc<Node>, Option<thread::JoinHandle<()>>);
 
 impl Redis {
-    /// Connects to a URL such as `redis://:password@host:6379`. Only this first attempt can fail:
-    /// from then on the backplane reconnects by itself.
+    /// Connects to a URL such as `redis://:password@host:6379`, or with the `tls` feature to
+    /// `rediss://`. Only this first attempt can fail: from then on the backplane reconnects by itself.
     pub fn connect(url: &str, options: RedisOptions) -> Result<Self, RedisError> {
         // The crate's own message might quote the URL.
-        let advice = "invalid Redis URL: expected redis://[[USER]:PASSWORD@]HOST[:PORT]";
+        let advice = "invalid Redis URL: expected redis[s]://[[USER]:PASSWORD@]HOST[:PORT]";
+        // The crate knows this scheme only with its own TLS, and we use none of its connections.
+        let secure =
+            url.trim_start().split_once("://").filter(|it| it.0.eq_ignore_ascii_case("rediss"));
+        let url = secure.map_or_else(|| url.into(), |(_, rest)| format!("redis://{rest}"));
+        let options = options.for_scheme(secure.is_some()).map_err(RedisError)?;
         let server = url.into_connection_info().map_err(|_| RedisError(advice.into()))?;
         let node = Arc::new(Node::new(server, options));
 
@@ -95,6 +100,10 @@ impl Backplane for Redis {
 
     fn unsubscribe(&self, room: &str) {
         self.change(room, false);
+    }
+
+    fn is_connected(&self) -> bool {
+        self.0.0.state().reconnecting == 0
     }
 
     fn publish(&self, room: Option<&str>, message: &Prepared) {

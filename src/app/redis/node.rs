@@ -59,6 +59,8 @@ pub(super) struct State {
     pub nudge: bool,
     /// The publisher waits for `changed`.
     pub idle: bool,
+    /// How many of the two connections are down.
+    pub reconnecting: u8,
     pub phase: Phase,
     pub counters: RedisCounters,
 }
@@ -107,6 +109,7 @@ impl Node {
             changes: HashMap::new(),
             nudge: false,
             idle: false,
+            reconnecting: 0,
             phase: Phase::Running,
             counters: RedisCounters::default(),
         });
@@ -143,7 +146,7 @@ impl Node {
     }
 
     pub fn dial(&self) -> RedisResult<Connection> {
-        Connection::open(&self.server, self.options.timeout)
+        Connection::open(&self.server, &self.options)
     }
 
     /// Tries `connect` with growing pauses. `None` if the backplane is dropped first.
@@ -151,6 +154,7 @@ impl Node {
         &self,
         mut connect: impl FnMut() -> RedisResult<Connection>,
     ) -> Option<Connection> {
+        self.state().reconnecting += 1;
         let mut pause = Duration::from_millis(50);
         loop {
             // Nodes that lost Redis together should not all come back at one instant.
@@ -161,7 +165,9 @@ impl Node {
                 return None;
             }
             if let Ok(connection) = connect() {
-                self.state().counters.reconnects += 1;
+                let mut state = self.state();
+                state.counters.reconnects += 1;
+                state.reconnecting -= 1;
                 return Some(connection);
             }
             pause = (pause * 2).min(Duration::from_secs(2));

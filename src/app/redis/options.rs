@@ -7,6 +7,8 @@ pub struct RedisOptions {
     pub(super) max_queue: usize,
     pub(super) output_limit: Option<usize>,
     pub(super) timeout: Duration,
+    #[cfg(feature = "tls")]
+    pub(super) tls: Option<std::sync::Arc<rustls::ClientConfig>>,
 }
 
 impl RedisOptions {
@@ -17,6 +19,8 @@ impl RedisOptions {
             max_queue: 32 << 20,
             output_limit: None,
             timeout: Duration::from_secs(5),
+            #[cfg(feature = "tls")]
+            tls: None,
         }
     }
 
@@ -40,11 +44,33 @@ impl RedisOptions {
         Self { output_limit: Some(bytes), ..self }
     }
 
+    /// The TLS settings for a `rediss://` URL, such as those from
+    /// [`tls::client_config`](crate::tls::client_config). By default the system's roots are trusted.
+    #[cfg(feature = "tls")]
+    pub fn with_tls(self, config: std::sync::Arc<rustls::ClientConfig>) -> Self {
+        Self { tls: Some(config), ..self }
+    }
+
     /// How long Redis, or another node, may be silent before it counts as gone. The default is 5 s.
     pub fn with_timeout(self, timeout: Duration) -> Self {
         Self {
             timeout: timeout.clamp(Duration::from_millis(10), Duration::from_secs(u32::MAX.into())),
             ..self
+        }
+    }
+
+    /// Settles whether TLS is used, so that the settings are there exactly if it is.
+    pub(super) fn for_scheme(self, is_secure: bool) -> Result<Self, String> {
+        cfg_select! {
+            feature = "tls" => match (is_secure, &self.tls) {
+                (true, None) => {
+                    let config = crate::tls::client_config(None, None);
+                    Ok(self.with_tls(config.map_err(|error| format!("rediss://: {error}"))?))
+                }
+                (false, Some(_)) => Err("TLS settings for Redis need a rediss:// URL".into()),
+                _ => Ok(self),
+            },
+            _ => if is_secure { Err("rediss:// needs the tls feature".into()) } else { Ok(self) },
         }
     }
 }

@@ -4,8 +4,9 @@ use clap::{Args, Parser, Subcommand};
 use keelws::app::{Redis, RedisOptions};
 use keelws::dial::{Dialer, Proxy};
 use keelws::handshake::{ClientRequest, Origins};
-use keelws::hub::{Result, Settings};
+use keelws::hub::{AddressRange, RateLimit, Result, Settings};
 use keelws::{Compression, Config, tls};
+use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -53,17 +54,38 @@ Examples:
 
 #[derive(Args)]
 pub struct Serve {
-    /// The address to listen on; port 0 picks a free one
+    /// Listen on HOST:PORT, where port 0 picks a free one, or on unix:PATH; repeatable
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9001")]
-    pub listen: String,
+    pub listen: Vec<String>,
     /// Take over from the server that waits at this Unix socket, if any, and then wait there for a
     /// successor
     #[cfg(unix)]
     #[arg(long, value_name = "PATH")]
     pub handover: Option<PathBuf>,
+    /// Require a PROXY header, version 1 or 2, and take the client's address from it
+    #[arg(long)]
+    pub proxy_protocol: bool,
+    /// Believe the X-Forwarded-For of peers in this range; repeatable
+    #[arg(long, value_name = "CIDR")]
+    trusted_proxy: Vec<AddressRange>,
+    /// Serve /metrics for Prometheus on this address
+    #[arg(long, value_name = "ADDR")]
+    pub metrics: Option<String>,
     /// How many event loops to run
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=256))]
     threads: u16,
+    /// Answer 503 beyond this many connections [default: the descriptor limit]
+    #[arg(long, value_name = "N")]
+    max_connections: Option<NonZeroUsize>,
+    /// Answer 429 beyond this many connections from one address, or one IPv6 /64
+    #[arg(long, value_name = "N")]
+    max_connections_per_address: Option<NonZeroUsize>,
+    /// Slow each client to this many messages a second, after a burst of as many
+    #[arg(long, value_name = "N")]
+    max_message_rate: Option<NonZeroU32>,
+    /// How much all clients together may hold before the largest holders are closed with 1013
+    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = size)]
+    max_buffered: usize,
     /// The largest message, in or out
     #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = size)]
     max_message: usize,
@@ -91,12 +113,15 @@ pub struct Serve {
     /// Decline permessage-deflate
     #[arg(long)]
     no_compression: bool,
-    /// Serve wss:// with this certificate chain (PEM)
+    /// Serve wss:// with this certificate chain (PEM), which SIGHUP reads again
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     pub tls_cert: Option<PathBuf>,
     /// The certificate's private key (PEM)
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     pub tls_key: Option<PathBuf>,
+    /// Require client certificates from one of these authorities (PEM)
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub tls_client_ca: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -109,9 +134,12 @@ pub struct Relay {
 
 #[derive(Args)]
 pub struct RedisArgs {
-    /// Share rooms with other servers through this Redis: redis://[:PASSWORD@]HOST[:PORT]
+    /// Share rooms with other servers through this Redis: redis[s]://[:PASSWORD@]HOST[:PORT]
     #[arg(long, value_name = "URL")]
     redis: Option<String>,
+    /// Trust these certificates (PEM) for rediss:// instead of the system's
+    #[arg(long, value_name = "FILE", requires = "redis")]
+    redis_ca: Option<PathBuf>,
     /// What the names of the Redis channels start with
     #[arg(long, value_name = "PREFIX", default_value = "keelws:", requires = "redis")]
     redis_prefix: String,
@@ -175,14 +203,29 @@ impl Serve {
             .with_handshake_timeout(self.handshake_timeout)
             .with_close_timeout(self.close_timeout)
             .with_origins(origins);
-        Ok(Settings::new().with_config(config).with_threads(self.threads.into()))
+        let rate = self.max_message_rate.map_or(0, NonZeroU32::get);
+        let settings = Settings::new()
+            .with_config(config)
+            .with_threads(self.threads.into())
+            .with_trusted_proxies(self.trusted_proxy.iter().copied())
+            .with_max_connections(self.max_connections.map_or(usize::MAX, NonZeroUsize::get))
+            .with_max_buffered(self.max_buffered)
+            .with_rate_limit(RateLimit::new().with_messages(rate))
+            .with_turn_timing(self.metrics.is_some());
+        Ok(match self.max_connections_per_address {
+            Some(count) => settings.with_max_connections_per_address(count.get()),
+            None => settings,
+        })
     }
 }
 
 impl RedisArgs {
     pub fn apply(&self, settings: Settings) -> Result<Settings> {
         let Some(url) = &self.redis else { return Ok(settings) };
-        let options = RedisOptions::new().with_prefix(&self.redis_prefix);
+        let mut options = RedisOptions::new().with_prefix(&self.redis_prefix);
+        if let Some(ca) = &self.redis_ca {
+            options = options.with_tls(tls::client_config(Some(ca), None)?);
+        }
         Ok(settings.with_backplane(Redis::connect(url, options)?))
     }
 }

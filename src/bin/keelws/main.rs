@@ -3,6 +3,8 @@
 mod args;
 mod connect;
 mod handlers;
+mod metrics;
+mod place;
 mod serve;
 mod signals;
 

@@ -1,11 +1,15 @@
 //! Runs a server until a signal comes.
 
 use crate::args::Serve;
+use crate::metrics;
+use crate::place::Place;
 use crate::signals::on_signal;
 use keelws::hub::{Handler, Result, Settings};
 use keelws::server::{Listener, Server};
-use std::io::{ErrorKind, Write};
-use std::net::ToSocketAddrs;
+use keelws::tls::ServerCertificate;
+use keelws::tls::rustls::ServerConfig;
+use std::io::Write;
+use std::sync::Arc;
 
 pub fn run(
     args: &Serve,
@@ -16,33 +20,36 @@ pub fn run(
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         log::warn!("cannot raise the descriptor limit: {error}");
     }
-    let files = args.tls_cert.as_ref().zip(args.tls_key.as_ref());
-    let tls = files.map(|(chain, key)| keelws::tls::server_config(chain, key, None)).transpose()?;
-    let addresses = args.listen.to_socket_addrs().map_err(|error| match error.kind() {
-        ErrorKind::InvalidInput => format!("--listen {}: expected HOST:PORT", args.listen),
-        _ => format!("--listen {}: {error}", args.listen),
-    })?;
-
-    let listen = || Ok(vec![Listener::bind(addresses.as_slice())?]);
-    let server = start(args, settings, listen)?;
+    let tls = tls(args)?;
+    let places = args.listen.iter().map(|text| Place::resolve("--listen", text));
+    let places = places.collect::<Result<Vec<_>>>()?;
+    let mut server = start(args, settings, || places.iter().map(Place::bind).collect())?;
     // Only inherited listeners can differ. Failing here leaves the old server running.
-    let address = server.local_addr();
-    if !addresses
-        .as_slice()
-        .iter()
-        .any(|it| it.ip() == address.ip() && [0, address.port()].contains(&it.port()))
-    {
-        return Err(
-            format!("the running server listens on {address}, not on {}", args.listen).into()
-        );
+    let bound: Vec<_> = server.listeners().collect();
+    let is_bound = |place: &Place| bound.iter().any(|name| place.could_be(name));
+    if bound.len() != places.len() || !places.iter().all(is_bound) {
+        let (bound, wanted) = (bound.join(" and "), args.listen.join(" and "));
+        return Err(format!("the running server listens on {bound}, not on {wanted}").into());
+    }
+    if args.proxy_protocol {
+        server = server.with_proxy_protocol();
     }
     let (scheme, server) = match tls {
         Some(tls) => ("wss", server.with_tls(tls)),
         None => ("ws", server),
     };
+    if let Some(place) = &args.metrics {
+        let may_be_held = cfg_select! { unix => args.handover.is_some(), _ => false };
+        metrics::serve(Place::resolve("--metrics", place)?, may_be_held, server.counter_reader())?;
+    }
     on_signal(server.stopper())?;
-    // A server whose standard output is closed should still serve.
-    let _ = writeln!(std::io::stdout(), "listening on {scheme}://{}{path}", server.local_addr());
+    for place in server.listeners() {
+        // A server whose standard output is closed should still serve.
+        let _ = match place.starts_with("unix:") {
+            true => writeln!(std::io::stdout(), "listening on {place}"),
+            false => writeln!(std::io::stdout(), "listening on {scheme}://{place}{path}"),
+        };
+    }
     Ok(server.run(handler)?)
 }
 
@@ -57,4 +64,20 @@ fn start(
         return Server::with_handover(keelws::server::Handover::new(path), settings, listen);
     }
     Server::from_listeners(listen()?, settings)
+}
+
+/// The TLS settings, whose certificate is read again on each SIGHUP.
+fn tls(args: &Serve) -> Result<Option<Arc<ServerConfig>>> {
+    let (Some(chain), Some(key)) = (&args.tls_cert, &args.tls_key) else { return Ok(None) };
+    let certificate = ServerCertificate::load(chain, key, None)?;
+    let config = match &args.tls_client_ca {
+        Some(ca) => certificate.config_with_client_ca(ca)?,
+        None => certificate.config()?,
+    };
+    #[cfg(unix)]
+    crate::signals::on_hangup(move || match certificate.reload() {
+        Ok(()) => log::info!("reloaded the certificate"),
+        Err(error) => log::error!("keeping the old certificate: {error}"),
+    })?;
+    Ok(Some(config))
 }

@@ -1,6 +1,14 @@
-//! Ctrl-C, and the signal with which a supervisor stops a program.
+//! Ctrl-C, and the signals with which a supervisor stops or reloads a program.
 
 use keelws::hub::Result;
+
+/// Takes over SIGHUP, which then no longer ends the process.
+#[cfg(unix)]
+pub fn on_hangup(reload: impl Fn() + Send + 'static) -> Result {
+    let mut signals = signal_hook::iterator::Signals::new([signal_hook::consts::SIGHUP])?;
+    std::thread::spawn(move || signals.forever().for_each(|_| reload()));
+    Ok(())
+}
 
 /// SIGHUP is left alone, so that `nohup` works.
 #[cfg(unix)]

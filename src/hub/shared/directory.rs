@@ -18,6 +18,7 @@ pub struct Directory {
     opened: u64,
     closed: u64,
     closes: BTreeMap<CloseCode, u64>,
+    refusals: BTreeMap<u16, u64>,
 }
 
 impl Directory {
@@ -65,6 +66,14 @@ impl Directory {
 
     pub fn closes(&self) -> &BTreeMap<CloseCode, u64> {
         &self.closes
+    }
+
+    pub fn refuse(&mut self, status: u16) {
+        *self.refusals.entry(status).or_default() += 1;
+    }
+
+    pub fn refusals(&self) -> &BTreeMap<u16, u64> {
+        &self.refusals
     }
 
     pub fn clients(&self) -> impl Iterator<Item = &Client> {

@@ -1,8 +1,10 @@
 //! What the workers of one hub have in common.
 //!
 //! A [`letter`] reaches a worker through its [`mailbox`]. The [`ledger`] counts the memory that all
-//! of them hold, and the [`directory`] lists their rooms and clients. [`state`] holds these together.
+//! of them hold, and the [`directory`] lists their rooms and clients. The [`census`] counts
+//! connections by address. [`state`] holds these together.
 
+pub(super) mod census;
 pub(super) mod directory;
 pub(super) mod ledger;
 pub(super) mod letter;

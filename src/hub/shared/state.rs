@@ -1,18 +1,21 @@
 //! The one value that all workers and handles of a hub point to.
 
+use super::census::Census;
 use super::directory::Directory;
 use super::ledger::Ledger;
 use super::mailbox::{Envelope, Post};
 use crate::Prepared;
 use crate::hub::audience::Audience;
 use crate::hub::backplane::{Backplane, Inlet};
+use crate::hub::counters::{Counters, TurnTally, TurnTimes};
 use crate::hub::fault::{Failure, contain};
 use crate::hub::id::{ConnectionId, Generations};
+use crate::hub::log_gate::LogGate;
 use crate::hub::observer::Fault;
 use crate::hub::route_info::RouteInfo;
 use crate::hub::settings::Settings;
 use std::fmt;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::Receiver;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Waker;
@@ -31,13 +34,18 @@ pub struct Shared {
     /// Transports that count against the connection limit.
     pub transports: AtomicUsize,
     pub generations: Arc<Generations>,
+    /// Only under a limit for each address.
+    pub census: Option<Arc<Census>>,
+    /// For ordinary ends of connections, and for those that an operator should hear of.
+    pub log: [LogGate; 2],
     directory: Mutex<Directory>,
 }
 
-/// Messages in and out, then bytes in and out. Aligned so that no two workers share a cache line.
+/// Messages in and out, bytes in and out, and slowed connections; then the times of turns. Aligned
+/// so that no two workers share a cache line.
 #[derive(Default)]
 #[repr(align(128))]
-pub struct Totals(pub [AtomicU64; 4]);
+pub struct Totals(pub [AtomicU64; 5], pub TurnTally);
 
 impl Shared {
     pub fn new(settings: Settings, wakers: Vec<Waker>) -> (Arc<Self>, Vec<Receiver<Envelope>>) {
@@ -52,6 +60,8 @@ impl Shared {
         let (lists_all, transports, generations, directory) = Default::default();
         let origin = SystemTime::now();
         let shared = Self {
+            census: settings.max_connections_per_address.map(Census::new),
+            log: [log::Level::Debug, log::Level::Info].map(LogGate::new),
             settings,
             post,
             ledger,
@@ -67,6 +77,30 @@ impl Shared {
 
     pub fn directory(&self) -> MutexGuard<'_, Directory> {
         self.directory.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn counters(&self) -> Counters {
+        let total = |at: usize| self.totals.iter().map(|it| it.0[at].load(Relaxed)).sum::<u64>();
+        let [messages_received, messages_sent, bytes_received, bytes_sent, slowed] =
+            std::array::from_fn(total);
+        let (mut turns, mut backplane_up) = (TurnTimes::default(), None);
+        self.totals.iter().for_each(|it| it.1.add_to(&mut turns));
+        self.tell_backplane(|backplane| backplane_up = Some(backplane.is_connected()));
+        let directory = self.directory();
+        Counters {
+            connections: directory.open_count(),
+            opened: directory.opened(),
+            messages_received,
+            messages_sent,
+            bytes_received,
+            bytes_sent,
+            buffered: self.ledger.held() + self.ledger.mail.used(),
+            closes: directory.closes().clone(),
+            refusals: directory.refusals().clone(),
+            slowed: slowed as usize,
+            backplane_up,
+            turns,
+        }
     }
 
     /// The backplane is told under the lock, so that it sees joins and leaves in their order.

@@ -31,16 +31,24 @@ impl<H: Handler> Gate<'_, H> {
     pub fn arrive(mut self, request: Box<Request>, values: Vec<Value>) {
         let (connections, slot) = (&mut self.context.connections, self.slot);
         connections.fuel.spend(fuel::CALL);
-        if !connections.table[slot].phase.seated {
-            return self.respond(&Response::text(503, "too many connections\n"));
-        }
-        let address = match connections.outbox.network().address(slot) {
-            Ok(address) => address,
+        let network = connections.outbox.network();
+        let (socket_address, proxied) = match connections.callers.ends(network, slot) {
+            Ok(ends) => ends,
             Err(error) => return connections.select(slot).0.abort(&error.to_string()),
         };
+        let (shared, seat) =
+            (&connections.handle.0, (slot, &mut connections.table[slot].phase.seated));
+        let address =
+            match connections.callers.identify(shared, seat, (socket_address, proxied), &request) {
+                Ok(address) => address,
+                Err(refusal) => return self.respond(&refusal),
+            };
         let mut arrival = Arrival {
             id: connections.table.id(slot),
             address,
+            socket_address,
+            server_name: network.server_name(slot).map(String::from),
+            certificates: network.certificates(slot),
             request,
             reply: Reply::new(),
             config: self.application.config.clone(),

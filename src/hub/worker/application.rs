@@ -1,7 +1,8 @@
 //! The handler and its states. Every call of them is guarded.
 
 use super::context::Context;
-use crate::hub::fault::{Failure, Result, contain, dispose, guarded};
+use super::ending;
+use crate::hub::fault::{Failure, Result, dispose, guarded};
 use crate::hub::handler::Handler;
 use crate::hub::peer::Peer;
 use crate::{Closed, Config};
@@ -72,7 +73,7 @@ impl<H: Handler> Application<H> {
 
     /// The last event of a connection.
     pub fn closed(&mut self, context: &mut Context, slot: usize, closed: &Closed) {
-        contain(|| log::debug!("connection {}: {closed}", context.connections.table.id(slot)));
+        ending::record(&mut context.connections, slot, closed);
         let Some(state) = self.take(slot) else {
             context.connections.table[slot].attachments = None;
             return;

@@ -5,8 +5,11 @@
 //! weight, alarm and place in the schedule are worked out anew.
 
 use super::budget::{Budget, Holding, Verdict};
+use super::callers::Callers;
 use super::fuel::{self, Fuel};
 use super::intake::Intake;
+use super::meters::Meters;
+use super::saved::Outline;
 use super::schedule::{Hold, Schedule, State};
 use super::table::{Entry, Table};
 use super::timers::Timers;
@@ -19,7 +22,6 @@ use crate::{CloseCode, Config, Connection, Output, SuspendError, Time, Transport
 use std::collections::VecDeque;
 use std::io::ErrorKind;
 use std::mem;
-use std::sync::atomic::Ordering::Relaxed;
 
 /// A connection is not read while more of its replies than this are unsent.
 const PAUSE_FROM: usize = 256 * 1024;
@@ -37,6 +39,8 @@ pub struct Connections {
     pub outbox: Outbox,
     pub timers: Timers,
     pub fuel: Fuel,
+    pub callers: Callers,
+    pub meters: Option<Meters>,
     schedule: Schedule,
     budget: Budget,
     /// Touched connections that are written a few at a time, as they are too many for one turn.
@@ -57,6 +61,8 @@ impl Connections {
             outbox: Outbox::new(network, ledger.clone(), worker),
             timers: Timers::default(),
             fuel: Fuel::default(),
+            callers: Callers::default(),
+            meters: Meters::new(handle.0.settings.rate_limit),
             schedule: Schedule::default(),
             budget: Budget::new(ledger.clone(), worker, handle.0.settings.max_buffered),
             bulk: VecDeque::new(),
@@ -68,34 +74,45 @@ impl Connections {
 
     /// Fills the table's vacancy, in which the host has put a transport.
     pub fn add(&mut self, slot: usize, config: &Config) {
-        self.insert(slot, Connection::server(config, self.now));
+        let seated = self.callers.connect(&self.handle.0, self.outbox.network(), slot);
+        self.insert(slot, Connection::server(config, self.now), seated);
         self.settle(slot);
     }
 
     /// The same for a saved connection. Its transport is left alone until its first visit.
-    pub fn add_restored(&mut self, slot: usize, connection: Connection, expecting: bool) {
-        self.insert(slot, connection);
-        self.table[slot].intake = Intake::restored(expecting);
+    pub fn add_restored(&mut self, slot: usize, connection: Connection, saved: &Outline<'_>) {
+        let (network, is_open) = (self.outbox.network(), connection.unfinished_request().is_none());
+        network.set_preamble(slot, saved.preamble);
+        let seated = self.callers.restore(&self.handle.0, (network, slot), saved.relayed, is_open);
+        self.insert(slot, connection, seated);
+        if let Some(meters) = &mut self.meters {
+            meters.set(slot, saved.used, self.now);
+        }
+        self.table[slot].intake = Intake::restored(saved.expecting);
         self.make_ready(slot);
     }
 
-    fn insert(&mut self, slot: usize, connection: Connection) {
-        let shared = &self.handle.0;
-        let take_seat = |count| (count < shared.settings.max_connections).then(|| count + 1);
-        let seated = shared.transports.try_update(Relaxed, Relaxed, take_seat).is_ok();
+    fn insert(&mut self, slot: usize, connection: Connection, seated: bool) {
         self.table.insert(Entry::new(connection, seated));
+        if let Some(meters) = &mut self.meters {
+            meters.set(slot, [0; 2], self.now);
+        }
         self.outbox.add_lane(slot);
     }
 
     pub fn remove(&mut self, slot: usize) {
         self.outbox.select(slot);
         self.outbox.reset();
+        // First, so that a client that sees the end and comes back finds its place free.
+        self.callers.disconnect(&self.handle.0, slot, self.table[slot].phase.seated);
+        if let Some(meters) = &mut self.meters {
+            meters.set_slowed(slot, false);
+        }
         self.outbox.network().close(slot);
         self.fuel.spend(fuel::CALL);
         let mut entry = self.table.remove(slot);
         self.budget.update(slot, &mut entry.holding, Holding::default());
         self.timers.cancel(&mut entry.alarm);
-        self.handle.0.transports.fetch_sub(entry.phase.seated.into(), Relaxed);
     }
 
     /// Opens a connection whose request waits, or refuses it if it does not suit `config`. Says
@@ -243,6 +260,8 @@ impl Connections {
             Some(Hold::Replies)
         } else if self.is_paused(slot) {
             Some(Hold::Paused)
+        } else if self.slowed_until(slot).is_some() {
+            Some(Hold::Rate)
         } else {
             self.throttle(slot)
         }
@@ -257,6 +276,15 @@ impl Connections {
                 && !entry.is_between_saving_points()
         };
         (phase.paused && connection.is_open()) || (phase.halted && can_be_saved())
+    }
+
+    /// When its rate limit lets the connection be read again, if that is not now. One that is
+    /// closing, or on its way to a point at which it can be saved, is not slowed.
+    #[inline]
+    pub fn slowed_until(&self, slot: usize) -> Option<Time> {
+        let until = self.meters.as_ref()?.held_until(slot, self.now)?;
+        let entry = &self.table[slot];
+        (entry.connection.is_open() && !entry.phase.halted).then_some(until)
     }
 
     /// Why the connection's handler should not be called to send more, if it should not.
@@ -423,6 +451,9 @@ impl Connections {
             (.., false) => State::Waiting,
             _ => self.hold(slot).map_or(State::Ready, State::Held),
         };
+        if self.meters.is_some() {
+            self.pace(slot, next);
+        }
         // One that is listed keeps its place, and its visit finds out what holds by then.
         if self.table[slot].state != State::Ready {
             self.schedule.set(slot, &mut self.table[slot].state, next);
@@ -430,6 +461,19 @@ impl Connections {
         self.outbox.deselect();
         self.reweigh(slot);
         self.enforce_budget();
+    }
+
+    /// Sets the alarm that ends a [`Hold::Rate`], and keeps the count of slowed connections.
+    #[inline(never)]
+    fn pace(&mut self, slot: usize, next: State) {
+        let until = self.slowed_until(slot).filter(|_| next == State::Held(Hold::Rate));
+        if let Some(until) = until {
+            self.timers.advance(&mut self.table[slot].alarm, slot, until);
+        }
+        // Between two holds it is ready for a moment, and still counts.
+        if let Some(meters) = self.meters.as_mut().filter(|_| next != State::Ready) {
+            meters.set_slowed(slot, until.is_some());
+        }
     }
 
     /// Brings the ledger and the connection's weight up to date.
@@ -455,8 +499,8 @@ impl Connections {
 
     /// Whether reads should be short, so that little is held if they must be put off.
     #[inline]
-    pub fn is_short_of_memory(&self) -> bool {
-        self.budget.is_tight()
+    pub fn reads_sparingly(&self) -> bool {
+        self.budget.is_tight() || self.meters.is_some()
     }
 
     #[inline]

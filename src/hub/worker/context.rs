@@ -38,12 +38,21 @@ impl Context {
     pub fn enrol(&mut self, slot: usize, mut arrival: Arrival) {
         let (shared, entry) = (&self.connections.handle.0, &self.connections.table[slot]);
         let details = arrival.take().map(Box::new);
-        let Arrival { id, address, route, params, .. } = arrival;
+        let Arrival { id, address, socket_address, route, params, .. } = arrival;
         let is_listed = route.is_some() || details.is_some() || shared.lists_all.load(Relaxed);
         let client = is_listed.then(|| {
             let protocol = entry.connection.protocol().map(String::from);
             let connected = shared.origin + self.connections.now.duration_since(Time::ZERO);
-            Client::new(client::Entry { id, address, route, params, protocol, connected, details })
+            Client::new(client::Entry {
+                id,
+                address,
+                socket_address,
+                route,
+                params,
+                protocol,
+                connected,
+                details,
+            })
         });
         self.list(slot, client);
     }
@@ -247,8 +256,10 @@ impl Context {
     /// Makes the totals visible to handles.
     pub fn publish_totals(&self) {
         let Counts { messages_received, messages_sent, bytes_received } = self.counts;
-        let Connections { outbox, handle, worker, .. } = &self.connections;
-        let totals = [messages_received, messages_sent, bytes_received, outbox.traffic().bytes];
+        let Connections { outbox, handle, worker, meters, .. } = &self.connections;
+        let slowed = meters.as_ref().map_or(0, |meters| meters.slowed() as u64);
+        let totals =
+            [messages_received, messages_sent, bytes_received, outbox.traffic().bytes, slowed];
         for (published, total) in handle.0.totals[*worker].0.iter().zip(totals) {
             published.store(total, Relaxed);
         }

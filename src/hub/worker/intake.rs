@@ -7,7 +7,7 @@ use std::io;
 
 /// The most that one read takes before the other connections have their turn.
 const READ: usize = 256 * 1024;
-/// The same while memory is short. It holds a whole TLS record.
+/// The same while memory is short, or under a rate limit. It holds a whole TLS record.
 const SPARING_READ: usize = 20 * 1024;
 /// With this much of a frame to come, it is read straight into its own buffer.
 const DIRECT_FROM: usize = 32 * 1024;
@@ -44,6 +44,8 @@ enum Source {
     /// It hung up, and yet a read found nothing: only a further report can help.
     Stalled,
     Ended,
+    /// It ended with bytes that the transport itself refused, such as a failed TLS handshake.
+    Invalid,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -157,7 +159,8 @@ impl Intake {
             Ok(0) if self.is_readable() => connection.note_progress(now),
             Ok(_) => {}
             Err(error) => {
-                self.source = Source::Ended;
+                let is_invalid = error.kind() == io::ErrorKind::InvalidData;
+                self.source = if is_invalid { Source::Invalid } else { Source::Ended };
                 connection.abort(&error.to_string());
             }
         }
@@ -186,6 +189,10 @@ impl Intake {
             network.expect(slot, awaited.max(1));
         }
         begun && self.is_readable() && !self.unfinished
+    }
+
+    pub fn was_invalid(&self) -> bool {
+        self.source == Source::Invalid
     }
 
     /// Whether bytes may have arrived without a report.

@@ -7,19 +7,24 @@
 //! [`connections`] keeps each one's entry in the [`table`], with its [`intake`] and [`attachments`].
 //! After a task it writes, and brings the [`schedule`], the [`timers`] and the [`budget`] up to date.
 //! All work spends [`fuel`]. By [`moving`], a connection is [`saved`] and restored.
+//!
+//! [`callers`] and [`meters`] keep clients within their limits, and each [`ending`] is recorded.
 
 pub(super) mod admission;
 pub(super) mod alarms;
 pub(super) mod application;
 mod attachments;
 mod budget;
+mod callers;
 pub(super) mod connections;
 pub(super) mod context;
 pub(super) mod delivery;
+mod ending;
 mod fanout;
 pub(super) mod fuel;
 pub(super) mod inbox;
 pub(super) mod intake;
+mod meters;
 pub(super) mod moving;
 mod rooms;
 mod saved;

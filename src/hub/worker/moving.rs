@@ -3,7 +3,7 @@
 use super::application::Application;
 use super::attachments::Waiting;
 use super::context::Context;
-use super::saved::{Open, Saved};
+use super::saved::{Open, Outline, Saved};
 use crate::engine::record::ensure;
 use crate::hub::fault::{Contained, dispose, guarded};
 use crate::hub::handler::Handler;
@@ -24,9 +24,16 @@ pub fn save<H: Handler>(
     connections.outbox.serve(None);
     connections.write(slot);
     let (id, entry, now) = (connections.table.id(slot), &connections.table[slot], connections.now);
-    let expecting = entry.intake.is_expecting();
+    let network = connections.outbox.network();
+    let preamble = network.preamble(slot).map(Vec::from);
+    let outline = Outline {
+        expecting: entry.intake.is_expecting(),
+        relayed: connections.callers.relayed(network, slot),
+        preamble: preamble.as_deref(),
+        used: connections.meters.as_ref().map_or([0; 2], |meters| meters.used(slot, now)),
+    };
     if let Some(parts) = entry.connection.unfinished_request() {
-        return Ok(Saved { id, expecting, open: None, engine: &parts.concat() }.encode());
+        return Ok(Saved { id, outline, open: None, engine: &parts.concat() }.encode());
     }
     let engine = entry.connection.suspend(now).map_err(|error| match error {
         SuspendError::NotNow => SaveError::NotNow,
@@ -56,7 +63,7 @@ pub fn save<H: Handler>(
         close: (waiting.and_then(|it| it.close.as_ref()))
             .map(|(code, reason, since)| (*code, reason.as_str(), millis(*since, now))),
     };
-    Ok(Saved { id, expecting, open: Some(open), engine: &engine }.encode())
+    Ok(Saved { id, outline, open: Some(open), engine: &engine }.encode())
 }
 
 /// Drops a connection without a word to its peer or its handler.
@@ -85,8 +92,8 @@ pub fn restore<H: Handler>(
         let mut connection = Connection::server(&config, now);
         connection.hold(Input::new(&mut saved.engine.to_vec()));
         attach(context).map_err(RestoreError::Transport)?;
-        context.connections.add_restored(slot, connection, saved.expecting);
-        return Ok(saved.expecting);
+        context.connections.add_restored(slot, connection, &saved.outline);
+        return Ok(saved.outline.expecting);
     };
     let mut returning =
         Returning { id, former_id: saved.id, config, route: None, tag: None, published: None };
@@ -96,7 +103,7 @@ pub fn restore<H: Handler>(
     ensure(connection.role() == Role::Server)?;
     attach(context).map_err(RestoreError::Transport)?;
 
-    context.connections.add_restored(slot, connection, saved.expecting);
+    context.connections.add_restored(slot, connection, &saved.outline);
     application.insert(slot, state.into_inner());
     let routed = open.client.as_ref().zip(returning.route).map(|(it, route)| it.on_route(route));
     context.list(slot, routed.or(open.client));
@@ -125,5 +132,5 @@ pub fn restore<H: Handler>(
         });
         entry.attach().waiting = Some(Box::new(Waiting { frames, close }));
     }
-    Ok(saved.expecting || !open.unsent.is_empty())
+    Ok(saved.outline.expecting || !open.unsent.is_empty())
 }

@@ -1,10 +1,12 @@
 //! A connection of the hub as bytes. `docs/restart.md` defines the format.
 
+use super::meters::Used;
 use crate::engine::record::{Parser, Writer, ensure};
 use crate::hub::client::{self, Client, Details};
 use crate::hub::id::ConnectionId;
 use crate::hub::route_info::RouteInfo;
 use crate::{CloseCode, ResumeError};
+use std::net::SocketAddr;
 use std::time::{Duration, UNIX_EPOCH};
 
 const MAGIC: &[u8; 4] = b"KHUB";
@@ -12,12 +14,23 @@ const VERSION: u8 = 1;
 
 pub struct Saved<'a> {
     pub id: ConnectionId,
-    /// The transport was asked to wait for more than one byte.
-    pub expecting: bool,
+    pub outline: Outline<'a>,
     /// `None` before the head of its request has come.
     pub open: Option<Open<'a>>,
     /// The engine's saved connection, or what has come of the request.
     pub engine: &'a [u8],
+}
+
+/// What a connection may have at any stage.
+pub struct Outline<'a> {
+    /// The transport was asked to wait for more than one byte.
+    pub expecting: bool,
+    /// The client's address, if a proxy has named it.
+    pub relayed: Option<SocketAddr>,
+    /// What has come of a PROXY header that is not whole yet.
+    pub preamble: Option<&'a [u8]>,
+    /// Of its rate limit.
+    pub used: Used,
 }
 
 pub struct Open<'a> {
@@ -41,8 +54,19 @@ impl<'a> Saved<'a> {
     pub fn encode(&self) -> Vec<u8> {
         let mut saved = Writer::new(MAGIC, VERSION);
         saved.number(self.id.as_u64());
-        saved.flags([self.open.is_some(), self.expecting]);
+        let Outline { expecting, relayed, preamble, used } = self.outline;
+        let parts = [relayed.is_some(), preamble.is_some(), used != [0; 2]];
+        saved.flags([self.open.is_some(), expecting, parts[0], parts[1], parts[2]]);
         saved.bytes(self.engine);
+        if let Some(address) = relayed {
+            write_address(&mut saved, address);
+        }
+        if let Some(bytes) = preamble {
+            saved.bytes(bytes);
+        }
+        if parts[2] {
+            used.into_iter().for_each(|amount| saved.number(amount));
+        }
         if let Some(open) = &self.open {
             open.write(&mut saved);
         }
@@ -53,9 +77,17 @@ impl<'a> Saved<'a> {
     pub fn decode(bytes: &'a [u8], new: ConnectionId) -> Result<Self, ResumeError> {
         let mut saved = Parser::new(bytes, MAGIC, VERSION)?;
         let id = ConnectionId::from_u64(saved.number()?);
-        let ([is_open, expecting], engine) = (saved.flags()?, saved.bytes()?);
+        let [is_open, expecting, is_relayed, has_preamble, has_used] = saved.flags()?;
+        ensure(!has_preamble || !(is_open || is_relayed))?;
+        let engine = saved.bytes()?;
+        let outline = Outline {
+            expecting,
+            relayed: is_relayed.then(|| read_address(&mut saved)).transpose()?,
+            preamble: has_preamble.then(|| saved.bytes()).transpose()?,
+            used: if has_used { [saved.number()?, saved.number()?] } else { [0; 2] },
+        };
         let open = is_open.then(|| Open::read(&mut saved, new)).transpose()?;
-        saved.finish().map(|()| Self { id, expecting, open, engine })
+        saved.finish().map(|()| Self { id, outline, open, engine })
     }
 }
 
@@ -63,7 +95,18 @@ impl<'a> Open<'a> {
     fn write(&self, saved: &mut Writer) {
         let Self { client, waiting, close, .. } = self;
         let parts = [client.is_some(), waiting.is_some(), close.is_some()];
-        saved.flags([self.paused, self.wants_drained, parts[0], parts[1], parts[2]]);
+        let proxy = client.as_ref().filter(|it| it.socket_address() != it.address());
+        saved.flags([
+            self.paused,
+            self.wants_drained,
+            parts[0],
+            parts[1],
+            parts[2],
+            proxy.is_some(),
+        ]);
+        if let Some(client) = proxy {
+            write_address(saved, client.socket_address());
+        }
         saved.bytes(self.state);
         saved.list(&self.rooms, |saved, room| saved.bytes(room.as_bytes()));
         saved.list(&self.timers, |saved, &(token, left)| {
@@ -86,7 +129,10 @@ impl<'a> Open<'a> {
     }
 
     fn read(saved: &mut Parser<'a>, id: ConnectionId) -> Result<Self, ResumeError> {
-        let [paused, wants_drained, is_listed, has_waiting, has_close] = saved.flags()?;
+        let [paused, wants_drained, is_listed, has_waiting, has_close, has_proxy] =
+            saved.flags()?;
+        ensure(is_listed || !has_proxy)?;
+        let proxy = has_proxy.then(|| read_address(saved)).transpose()?;
         let read_close = |saved: &mut Parser<'a>| {
             let code = CloseCode::new(u16::from_be_bytes(saved.array()?));
             ensure(has_waiting && code.is_sendable())?;
@@ -100,7 +146,7 @@ impl<'a> Open<'a> {
             timers: saved.list(|saved| Ok((saved.number()?, saved.number()?)))?,
             unsent: saved.bytes()?,
             replies: saved.number()?,
-            client: is_listed.then(|| read_client(saved, id)).transpose()?,
+            client: is_listed.then(|| read_client(saved, id, proxy)).transpose()?,
             waiting: has_waiting.then(|| saved.bytes()).transpose()?,
             close: has_close.then(|| read_close(saved)).transpose()?,
         };
@@ -110,7 +156,7 @@ impl<'a> Open<'a> {
 
 fn write_client(saved: &mut Writer, client: &Client) {
     let connected = client.connected().duration_since(UNIX_EPOCH).unwrap_or_default();
-    saved.bytes(client.address().to_string().as_bytes());
+    write_address(saved, client.address());
     saved.number(connected.as_millis() as u64);
     for text in [client.route(), client.protocol()] {
         saved.list(text.as_slice(), |saved, text| saved.bytes(text.as_bytes()));
@@ -126,12 +172,17 @@ fn write_client(saved: &mut Writer, client: &Client) {
     });
 }
 
-fn read_client(saved: &mut Parser<'_>, id: ConnectionId) -> Result<Client, ResumeError> {
-    let address = saved.text()?.parse().or(Err(ResumeError::Damaged))?;
+fn read_client(
+    saved: &mut Parser<'_>,
+    id: ConnectionId,
+    proxy: Option<SocketAddr>,
+) -> Result<Client, ResumeError> {
+    let address = read_address(saved)?;
     let connected = UNIX_EPOCH.checked_add(Duration::from_millis(saved.number()?));
     Ok(Client::new(client::Entry {
         id,
         address,
+        socket_address: proxy.unwrap_or(address),
         connected: connected.ok_or(ResumeError::Damaged)?,
         route: saved.list(Parser::text)?.pop().map(RouteInfo::new),
         protocol: saved.list(Parser::text)?.pop().map(Into::into),
@@ -145,4 +196,12 @@ fn read_details(saved: &mut Parser<'_>) -> Result<Option<Box<Details>>, ResumeEr
     let headers = saved.list(|saved| Ok((saved.text()?.into(), saved.bytes()?.into())))?;
     let is_any = query.is_some() || !headers.is_empty();
     Ok(is_any.then(|| Box::new(Details { query, headers, published: None })))
+}
+
+fn write_address(saved: &mut Writer, address: SocketAddr) {
+    saved.bytes(address.to_string().as_bytes());
+}
+
+fn read_address(saved: &mut Parser<'_>) -> Result<SocketAddr, ResumeError> {
+    saved.text()?.parse().or(Err(ResumeError::Damaged))
 }

@@ -30,6 +30,8 @@ pub enum Hold {
     Mailbox,
     /// Its handler has paused it, or its host has halted it in order to save it.
     Paused,
+    /// It has used up its rate limit. Its alarm ends this.
+    Rate,
 }
 
 impl State {
@@ -56,7 +58,7 @@ impl Schedule {
                 State::Ready => self.ready.push_back(slot as u32),
                 State::Held(Hold::Output) => self.for_output.push(slot as u32),
                 State::Held(Hold::Mailbox) => self.for_mailbox.push(slot as u32),
-                State::Waiting | State::Held(Hold::Replies | Hold::Paused) => {}
+                State::Waiting | State::Held(Hold::Replies | Hold::Paused | Hold::Rate) => {}
             }
         }
     }
@@ -74,7 +76,7 @@ impl Schedule {
         match hold {
             Hold::Output => std::mem::take(&mut self.for_output),
             Hold::Mailbox => std::mem::take(&mut self.for_mailbox),
-            Hold::Replies | Hold::Paused => Vec::new(),
+            Hold::Replies | Hold::Paused | Hold::Rate => Vec::new(),
         }
     }
 }

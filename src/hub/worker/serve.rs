@@ -10,7 +10,7 @@ use crate::engine::connection::Lent;
 use crate::hub::fault::guarded;
 use crate::hub::handler::Handler;
 use crate::hub::peer::Peer;
-use crate::{Event, Input, Output, Role};
+use crate::{CloseCode, Event, Input, Output, Role};
 
 pub struct Visit<'a, H: Handler> {
     pub application: &'a mut Application<H>,
@@ -47,7 +47,7 @@ impl<H: Handler> Visit<'_, H> {
     /// Says whether to read on.
     #[inline(always)]
     fn read(&mut self, buffer: &mut ReadBuffer) -> bool {
-        let (slot, sparingly) = (self.slot, self.context.connections.is_short_of_memory());
+        let (slot, sparingly) = (self.slot, self.context.connections.reads_sparingly());
         let Connections { table, outbox, fuel, now, .. } = &mut self.context.connections;
         let entry = &mut table[slot];
         let read = entry.intake.read(
@@ -147,6 +147,14 @@ impl<H: Handler> Visit<'_, H> {
         };
         context.counts.messages_received += u64::from(whole);
         let connections = &mut context.connections;
+        if let Some(meters) = &mut connections.meters {
+            let bytes = if let Event::Ping(it) | Event::Pong(it) = &event { it.len() } else { len };
+            if meters.charge(slot, [whole.into(), bytes as u64], connections.now) {
+                let (connection, output) = connections.select(slot);
+                let _ = connection.fail(CloseCode::POLICY_VIOLATION, "sending too fast", output);
+                return;
+            }
+        }
         // One read bounds what is lent from it, but not what it inflates to.
         let cost = if connections.table[slot].connection.is_compressed() { fuel::CODED } else { 1 };
         connections.fuel.spend(fuel::EVENT + len as u64 * cost);
@@ -194,9 +202,13 @@ impl<H: Handler> Visit<'_, H> {
 /// before the handler's sends are put on it.
 const REWEIGH_FROM: usize = 16 * 1024;
 
-/// The size limit for whole messages, if the connection can take any now.
+/// The size limit for whole messages, if the connection can take any now. Under a rate limit it
+/// cannot, as each message is then counted by `dispatch`.
 #[inline(always)]
 fn open_express(connections: &mut Connections, slot: usize) -> Option<usize> {
+    if connections.meters.is_some() {
+        return None;
+    }
     let now = connections.now;
     let room = connections.select(slot).0.whole_room().filter(|_| !connections.is_paused(slot))?;
     let replies = connections.reply_room(slot)?;
@@ -216,6 +228,8 @@ fn must_stop(connections: &mut Connections, slot: usize) -> bool {
             return true;
         }
     }
-    (connections.is_out_of_fuel() || connections.is_paused(slot))
+    (connections.is_out_of_fuel()
+        || connections.is_paused(slot)
+        || connections.slowed_until(slot).is_some())
         && !connections.table[slot].connection.has_ending()
 }

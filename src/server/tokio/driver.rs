@@ -119,9 +119,11 @@ impl Driver {
 }
 
 fn adopt<H: Handler>(worker: &mut Worker<H, Streams>, now: Time, newcomer: Newcomer) {
-    let Newcomer { transport, address, request } = newcomer;
+    let Newcomer { transport, address, request, .. } = newcomer;
     let attach = |streams: &mut Streams, slot| {
         streams.insert(slot, transport, address);
+        #[cfg(feature = "proxy-protocol")]
+        streams.headers.extend(newcomer.header.map(|header| (slot, header)));
         Ok(())
     };
     let added = match request {

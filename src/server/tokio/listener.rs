@@ -20,6 +20,8 @@ const QUIET: Duration = Duration::from_secs(60);
 pub(super) struct Listener {
     pub socket: TcpListener,
     pub service: Service,
+    #[cfg(feature = "proxy-protocol")]
+    pub expects_proxy_header: bool,
     #[cfg(feature = "tls")]
     pub tls: Option<crate::tls::server::Acceptor>,
 }
@@ -52,7 +54,13 @@ impl Listener {
         #[cfg(feature = "tls")]
         let transport =
             transport.with_session(self.tls.as_ref().map(|it| it.accept()).transpose()?);
-        self.service.deal(Newcomer { transport, address, request: None });
+        self.service.deal(Newcomer {
+            transport,
+            address,
+            #[cfg(feature = "proxy-protocol")]
+            header: self.expects_proxy_header.then(Default::default),
+            request: None,
+        });
         Ok(())
     }
 }

@@ -41,7 +41,7 @@ pub use service::Service;
 
 use super::StopOnDrop;
 use crate::hub::host::Hub;
-use crate::hub::{Handle, Handler, Settings};
+use crate::hub::{Counters, Handle, Handler, Settings};
 use bell::Bell;
 use driver::Driver;
 use std::sync::Arc;
@@ -55,6 +55,8 @@ pub struct Server {
     drivers: Vec<Driver>,
     listeners: Vec<TcpListener>,
     service: Service,
+    #[cfg(feature = "proxy-protocol")]
+    expects_proxy_header: bool,
     #[cfg(feature = "tls")]
     tls: Option<crate::tls::server::Acceptor>,
     guard: StopOnDrop,
@@ -74,6 +76,8 @@ impl Server {
             drivers: seats.into_iter().zip(bells).zip(queues).map(driver).collect(),
             listeners: Vec::new(),
             service: Service::new(senders),
+            #[cfg(feature = "proxy-protocol")]
+            expects_proxy_header: false,
             #[cfg(feature = "tls")]
             tls: None,
             guard: StopOnDrop(hub),
@@ -93,6 +97,13 @@ impl Server {
         Self { tls: Some(crate::tls::server::Acceptor::new(&config)), ..self }
     }
 
+    /// Requires a PROXY header on its listeners, as [the mio server](super::Server::with_proxy_protocol)
+    /// can.
+    #[cfg(feature = "proxy-protocol")]
+    pub fn with_proxy_protocol(self) -> Self {
+        Self { expects_proxy_header: true, ..self }
+    }
+
     /// The way in for requests of a web server, and for streams that were accepted elsewhere.
     pub fn service(&self) -> Service {
         self.service.clone()
@@ -108,6 +119,12 @@ impl Server {
     pub fn stopper(&self) -> impl Fn() + Clone + Send + Sync + use<> {
         let hub = self.guard.0.clone();
         move || hub.shutdown()
+    }
+
+    /// A function that calls [`Handle::counters`], for a server that needs no list of clients.
+    pub fn counter_reader(&self) -> impl Fn() -> Counters + Clone + Send + Sync + use<> {
+        let hub = self.guard.0.clone();
+        move || hub.counters()
     }
 
     /// Serves until [`Handle::shutdown`], and returns when every connection has closed. The first
@@ -150,6 +167,8 @@ impl Server {
             let listener = listener::Listener {
                 socket,
                 service: self.service.clone(),
+                #[cfg(feature = "proxy-protocol")]
+                expects_proxy_header: self.expects_proxy_header,
                 #[cfg(feature = "tls")]
                 tls: self.tls.clone(),
             };

@@ -45,6 +45,8 @@ struct Queues {
 pub(super) struct Newcomer {
     pub transport: Transport,
     pub address: SocketAddr,
+    #[cfg(feature = "proxy-protocol")]
+    pub header: Option<crate::server::proxy_protocol::ProxyHeader>,
     pub request: Option<Parsed>,
 }
 
@@ -67,7 +69,13 @@ impl Service {
         address: SocketAddr,
     ) {
         let transport = Transport::new(Stream::Other(Box::new(stream)));
-        self.deal(Newcomer { transport, address, request: None });
+        self.deal(Newcomer {
+            transport,
+            address,
+            #[cfg(feature = "proxy-protocol")]
+            header: None,
+            request: None,
+        });
     }
 
     /// Gives it to the next worker in turn.

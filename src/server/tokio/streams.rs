@@ -4,8 +4,10 @@ use super::bell::Bell;
 use super::transport::Transport;
 use crate::handshake::Response;
 use crate::hub::host::{Network, Received};
+#[cfg(feature = "proxy-protocol")]
+use crate::server::proxy_protocol::ProxyHeader;
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind, IoSlice};
+use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -16,11 +18,20 @@ pub(super) struct Streams {
     transports: Vec<Option<Transport>>,
     /// Of those whose request has not come yet.
     addresses: BTreeMap<usize, SocketAddr>,
+    #[cfg(feature = "proxy-protocol")]
+    pub headers: BTreeMap<usize, ProxyHeader>,
 }
 
 impl Streams {
     pub fn new(bell: Arc<Bell>, pinned: bool) -> Self {
-        Self { bell, pinned, transports: Vec::new(), addresses: BTreeMap::new() }
+        Self {
+            bell,
+            pinned,
+            transports: Vec::new(),
+            addresses: BTreeMap::new(),
+            #[cfg(feature = "proxy-protocol")]
+            headers: BTreeMap::new(),
+        }
     }
 
     pub fn insert(&mut self, slot: usize, mut transport: Transport, address: SocketAddr) {
@@ -44,6 +55,13 @@ impl Streams {
 
 impl Network for Streams {
     fn read(&mut self, slot: usize, buffer: &mut [u8]) -> io::Result<Received> {
+        #[cfg(feature = "proxy-protocol")]
+        if let Some(header) = self.headers.get_mut(&slot).filter(|it| it.pending().is_some()) {
+            return self.transports[slot]
+                .as_mut()
+                .expect("a live slot")
+                .read_behind(header, buffer);
+        }
         self.at(slot).read(buffer)
     }
 
@@ -57,13 +75,40 @@ impl Network for Streams {
 
     fn close(&mut self, slot: usize) {
         self.addresses.remove(&slot);
+        #[cfg(feature = "proxy-protocol")]
+        self.headers.remove(&slot);
         if let Some(transport) = self.transports[slot].take() {
             transport.close();
         }
     }
 
     fn address(&mut self, slot: usize) -> io::Result<SocketAddr> {
-        self.addresses.remove(&slot).ok_or_else(|| ErrorKind::NotConnected.into())
+        #[cfg(feature = "proxy-protocol")]
+        if self.preamble(slot).is_none() {
+            self.headers.remove(&slot);
+        }
+        self.addresses.remove(&slot).map_or_else(|| self.at(slot).peer_addr(), Ok)
+    }
+
+    #[cfg(feature = "proxy-protocol")]
+    fn proxied_address(&self, slot: usize) -> Option<SocketAddr> {
+        self.headers.get(&slot)?.source()
+    }
+
+    #[cfg(feature = "proxy-protocol")]
+    fn preamble(&self, slot: usize) -> Option<&[u8]> {
+        self.headers.get(&slot)?.pending()
+    }
+
+    #[cfg(feature = "tls")]
+    fn server_name(&self, slot: usize) -> Option<&str> {
+        self.transports[slot].as_ref()?.session()?.server_name()
+    }
+
+    #[cfg(feature = "tls")]
+    fn certificates(&self, slot: usize) -> Vec<Vec<u8>> {
+        let session = self.transports[slot].as_ref().and_then(Transport::session);
+        session.iter().flat_map(|it| it.peer_certificates()).map(|it| it.to_vec()).collect()
     }
 
     fn answer(&mut self, slot: usize, decision: Result<Response, Response>) {
@@ -76,6 +121,10 @@ impl Network for Streams {
 
     #[inline]
     fn heap_size(&self, slot: usize) -> usize {
-        self.transports[slot].as_ref().map_or(0, Transport::heap_size)
+        let header = cfg_select! {
+            feature = "proxy-protocol" => self.headers.get(&slot).map_or(0, ProxyHeader::heap_size),
+            _ => 0,
+        };
+        header + self.transports[slot].as_ref().map_or(0, Transport::heap_size)
     }
 }

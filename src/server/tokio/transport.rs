@@ -3,8 +3,12 @@
 use super::stream::{Polled, Stream};
 use crate::handshake::Response;
 use crate::hub::host::Received;
+#[cfg(feature = "proxy-protocol")]
+use crate::server::proxy_protocol::{ProxyHeader, Stripped};
 #[cfg(feature = "tls")]
-use crate::tls::server::{Rest, ServerSession};
+use crate::server::received::decrypted;
+#[cfg(feature = "tls")]
+use crate::tls::server::ServerSession;
 use bytes::{Buf, Bytes};
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::mem;
@@ -130,13 +134,7 @@ impl Transport {
         }
         #[cfg(feature = "tls")]
         if let Some(session) = &mut self.session {
-            return Ok(match session.read(&mut self.io, buffer)? {
-                // Bytes that made no plaintext are still progress.
-                (len @ 1.., Rest::Short) if self.io.drained => Received::All(len),
-                (len, Rest::Short | Rest::More) => Received::Some(len),
-                (len, Rest::Blocked) => Received::All(len),
-                (_, Rest::Eof) => Received::Eof,
-            });
+            return Ok(decrypted(session.read(&mut self.io, buffer)?, self.io.drained));
         }
         match self.io.read(buffer) {
             Ok(0) => Ok(Received::Eof),
@@ -144,6 +142,33 @@ impl Transport {
             Ok(len) => Ok(Received::Some(len)),
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(Received::All(0)),
             Err(error) => Err(error),
+        }
+    }
+
+    /// Like [`read`](Self::read), while the stream's PROXY header is not whole.
+    #[cfg(feature = "proxy-protocol")]
+    pub fn read_behind(
+        &mut self,
+        header: &mut ProxyHeader,
+        buffer: &mut [u8],
+    ) -> io::Result<Received> {
+        let mut stream = Stripped(header, &mut self.io);
+        #[cfg(feature = "tls")]
+        if let Some(session) = &mut self.session {
+            return Ok(decrypted(session.read(&mut stream, buffer)?, false));
+        }
+        crate::server::received::read_plain(&mut stream, buffer, false)
+    }
+
+    #[cfg(feature = "tls")]
+    pub fn session(&self) -> Option<&ServerSession> {
+        self.session.as_deref()
+    }
+
+    pub fn peer_addr(&self) -> io::Result<std::net::SocketAddr> {
+        match &self.io.stream {
+            Stream::Tcp(socket) => socket.peer_addr(),
+            _ => Err(ErrorKind::NotConnected.into()),
         }
     }
 

@@ -35,6 +35,8 @@ impl Service {
             };
             let (decide, decided) = oneshot::channel();
             service.deal(Newcomer {
+                #[cfg(feature = "proxy-protocol")]
+                header: None,
                 transport: Transport::promised(decide, take_over(stream)),
                 address: address(&parts.extensions),
                 request: Some((request, parts.extensions)),

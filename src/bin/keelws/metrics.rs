@@ -1,0 +1,69 @@
+//! `/metrics`, on a port and a thread of its own, so that it answers while the server is full.
+
+use crate::place::Place;
+use keelws::handshake::{Request, Response};
+use keelws::hub::{Admission, Arrival, Counters, Handle, Handler, Peer, Result, Settings};
+use keelws::server::{Listener, Server};
+use keelws::{Config, Message};
+use std::io::{self, ErrorKind};
+use std::thread;
+use std::time::Duration;
+
+/// Serves until the process ends. If the place `may_be_held` by a predecessor, it waits for that
+/// one to exit.
+pub fn serve(
+    place: Place,
+    may_be_held: bool,
+    read: impl Fn() -> Counters + Clone + Send + 'static,
+) -> Result {
+    let is_held = move |outcome: &io::Result<Listener>| {
+        may_be_held && outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse)
+    };
+    let mut outcome = place.bind();
+    if is_held(&outcome) {
+        log::info!("the address for --metrics is in use: waiting until it is free");
+    } else {
+        outcome = Ok(outcome?);
+    }
+    thread::Builder::new().name("keelws-metrics".into()).spawn(move || {
+        while is_held(&outcome) {
+            thread::sleep(Duration::from_millis(100));
+            outcome = place.bind();
+        }
+        if let Err(error) = outcome.and_then(|listener| run(listener, Metrics(read))) {
+            log::error!("--metrics: {error}");
+        }
+    })?;
+    Ok(())
+}
+
+fn run(listener: Listener, handler: impl Handler + Clone + Send) -> io::Result<()> {
+    log::info!("serving /metrics on {listener}");
+    let settings = Settings::new().with_config(Config::new().with_max_http_body(Some(0)));
+    Server::from_listeners([listener], settings.with_max_buffered(16 << 20))?.run(handler)
+}
+
+#[derive(Clone)]
+struct Metrics<F>(F);
+
+impl<F: Fn() -> Counters> Handler for Metrics<F> {
+    type State = ();
+
+    fn admit(&mut self, _: &mut Arrival) -> Result<Admission<()>> {
+        Ok(Admission::Refuse(Response::new(404)))
+    }
+
+    fn message(&mut self, _: &mut Peer, _: &mut (), _: Message) -> Result {
+        Ok(())
+    }
+
+    fn http(&mut self, request: &Request, _: &Handle) -> Result<Response> {
+        Ok(match (request.path(), request.method()) {
+            ("/metrics", "GET" | "HEAD") => Response::new(200)
+                .with_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")?
+                .with_body(self.0().to_prometheus()),
+            ("/metrics", _) => Response::new(405).with_header("Allow", "GET, HEAD")?,
+            _ => Response::text(404, "try /metrics\n"),
+        })
+    }
+}

@@ -1,0 +1,133 @@
+//! Who is at the other end of a worker's connections, and whether there is room for them.
+//!
+//! A connection has a record here only if it needs one: for the limit on its address, because a
+//! proxy has named it, or for the debug log.
+
+use crate::handshake::{Request, Response};
+use crate::hub::network::Network;
+use crate::hub::shared::census::Place;
+use crate::hub::shared::state::Shared;
+use std::collections::BTreeMap;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::atomic::Ordering::Relaxed;
+
+struct Caller {
+    address: SocketAddr,
+    is_relayed: bool,
+    place: Option<Place>,
+}
+
+#[derive(Default)]
+pub struct Callers(BTreeMap<u32, Caller>);
+
+impl Callers {
+    /// Counts a new transport, and says whether it has a seat under the connection limit.
+    ///
+    /// A client that comes directly counts for its address at once, so that it cannot take every
+    /// seat with transports that never send a request.
+    pub fn connect(&mut self, shared: &Shared, network: &mut dyn Network, slot: usize) -> bool {
+        if let Some(census) = &shared.census
+            && network.preamble(slot).is_none()
+            && let Ok(address) = network.address(slot)
+        {
+            let is_direct = !shared.settings.trust.covers(address);
+            let place = is_direct.then(|| census.enter(address.ip(), false)).flatten();
+            let is_over = is_direct && place.is_none();
+            self.0.insert(slot as u32, Caller { address, is_relayed: false, place });
+            if is_over {
+                return false;
+            }
+        }
+        take_seat(shared)
+    }
+
+    /// The transport's other end, and the client that its PROXY header has named.
+    pub fn ends(
+        &self,
+        network: &mut dyn Network,
+        slot: usize,
+    ) -> io::Result<(SocketAddr, Option<SocketAddr>)> {
+        let proxied = self.relayed(network, slot);
+        let known = self.0.get(&(slot as u32)).filter(|it| !it.is_relayed);
+        Ok((known.map_or_else(|| network.address(slot), |it| Ok(it.address))?, proxied))
+    }
+
+    /// The address of the client whose request has come, or the refusal by a limit.
+    pub fn identify(
+        &mut self,
+        shared: &Shared,
+        (slot, seated): (usize, &mut bool),
+        (socket, proxied): (SocketAddr, Option<SocketAddr>),
+        request: &Request,
+    ) -> Result<SocketAddr, Response> {
+        let known = self.0.remove(&(slot as u32));
+        let address = shared.settings.trust.client(proxied.unwrap_or(socket), request.headers());
+        let (mut place, mut is_over) = (known.and_then(|it| it.place), false);
+        if let (Some(census), None) = (&shared.census, &place) {
+            place = census.enter(address.ip(), false);
+            is_over = place.is_none();
+            *seated = if is_over { *seated } else { *seated || take_seat(shared) };
+        }
+        self.keep(slot, Caller { address, is_relayed: address != socket, place });
+        match (is_over, *seated) {
+            (true, _) => {
+                shared.transports.fetch_sub(std::mem::take(seated).into(), Relaxed);
+                Err(Response::text(429, "too many connections from this address\n"))
+            }
+            (_, false) => Err(Response::text(503, "too many connections\n")),
+            _ => Ok(address),
+        }
+    }
+
+    /// Like [`connect`](Self::connect), for a saved connection with its
+    /// [relayed](Self::relayed) address. One that is open counts even beyond its address's limit.
+    pub fn restore(
+        &mut self,
+        shared: &Shared,
+        (network, slot): (&mut dyn Network, usize),
+        relayed: Option<SocketAddr>,
+        is_open: bool,
+    ) -> bool {
+        if !is_open && relayed.is_none() {
+            return self.connect(shared, network, slot);
+        }
+        let census = shared.census.as_ref().filter(|_| is_open);
+        let is_wanted = census.is_some() || log::log_enabled!(log::Level::Debug);
+        if let Some(address) = relayed.or_else(|| is_wanted.then(|| network.address(slot).ok())?) {
+            let place = census.and_then(|census| census.enter(address.ip(), true));
+            self.keep(slot, Caller { address, is_relayed: relayed.is_some(), place });
+        }
+        take_seat(shared)
+    }
+
+    fn keep(&mut self, slot: usize, caller: Caller) {
+        // After a reset the transport no longer knows its address, and the debug log wants it.
+        if caller.is_relayed || caller.place.is_some() || log::log_enabled!(log::Level::Debug) {
+            self.0.insert(slot as u32, caller);
+        }
+    }
+
+    /// The client's address, if a proxy has named it.
+    pub fn relayed(&self, network: &dyn Network, slot: usize) -> Option<SocketAddr> {
+        let caller = self.0.get(&(slot as u32)).filter(|it| it.is_relayed);
+        caller.map(|it| it.address).or_else(|| network.proxied_address(slot))
+    }
+
+    /// The best that is known of the client's address.
+    pub fn address(&self, network: &mut dyn Network, slot: usize) -> Option<SocketAddr> {
+        let known = self.0.get(&(slot as u32)).map(|it| it.address);
+        known.or_else(|| network.proxied_address(slot)).or_else(|| network.address(slot).ok())
+    }
+
+    /// Gives back all that the transport counted for.
+    pub fn disconnect(&mut self, shared: &Shared, slot: usize, seated: bool) {
+        self.0.remove(&(slot as u32));
+        shared.transports.fetch_sub(seated.into(), Relaxed);
+    }
+}
+
+fn take_seat(shared: &Shared) -> bool {
+    let take = |count| (count < shared.settings.max_connections).then(|| count + 1);
+    shared.transports.try_update(Relaxed, Relaxed, take).is_ok()
+}
