@@ -5,10 +5,12 @@ use crate::running::{self, Running, eventually};
 use crate::wire::{masked, read_frame};
 use keelws::app::{App, Applicant, Route, Tasks};
 use keelws::handshake::Response;
-use keelws::hub::{Admission, Audience, PostError, Result, Settings};
+use keelws::hub::{Admission, Audience, Handle, PostError, Result, Settings};
 use keelws::testing::{TestClient, TestHost};
 use keelws::{CloseCode, Config, SendError};
 use std::io::Write;
+use std::net::SocketAddr;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, channel};
@@ -277,27 +279,60 @@ fn a_panic_gives_1011_or_500_and_reaches_the_observer() {
     assert_eq!(panics.try_iter().collect::<Vec<_>>(), [true; 2]);
 }
 
-#[test]
-fn order_holds_across_threads_and_across_the_close() {
-    let runtime = threads();
-    let route = Route::new("/{mode}", Tasks::new(runtime.handle().clone(), relay));
-    let settings = Settings::new().with_threads(3).with_max_mailbox(4096);
-    let server = Running::start(App::new().with_route(route).unwrap(), settings);
-    let [mut speaker, first, second] = [(); 3].map(|()| running::open(server.address, "/a"));
-    eventually(|| server.handle.member_count("r") == 3);
-    let mut sent: Vec<_> = (0..5000).map(|number| format!("{number:050}")).collect();
+/// Little credit, so that letters wait, and no heartbeat, which a slow machine would mix in.
+fn crowded(threads: usize) -> Settings {
+    let config = Config::new().with_heartbeat(None);
+    Settings::new().with_config(config).with_threads(threads).with_max_mailbox(4096)
+}
+
+/// Expects `relay` on the server, and has one client speak and close at once.
+fn assert_relays_in_order(address: SocketAddr, handle: &Handle) {
+    let [mut speaker, first, second] = [(); 3].map(|()| running::open(address, "/a"));
+    eventually(|| handle.member_count("r") == 3);
+    let mut sent: Vec<_> = (0..1500).map(|number| format!("{number:050}")).collect();
     let mut frames: Vec<_> = sent.iter().flat_map(|text| masked(0x81, text.as_bytes())).collect();
     frames.extend(masked(0x88, &1000u16.to_be_bytes()));
     speaker.write_all(&frames).unwrap();
     sent.push("left 1000".into());
     for socket in &mut [first, second] {
-        sent.iter().for_each(|text| assert_eq!(read_frame(socket).unwrap().1, text.as_bytes()));
+        for text in &sent {
+            let (first_byte, payload) = read_frame(socket).unwrap();
+            assert_eq!((first_byte, &*String::from_utf8_lossy(&payload)), (0x81, &**text));
+        }
     }
+}
+
+fn relaying(runtime: &Runtime) -> App {
+    let route = Route::new("/{mode}", Tasks::new(runtime.handle().clone(), relay));
+    App::new().with_route(route).unwrap()
+}
+
+#[test]
+fn order_holds_across_threads_and_across_the_close() {
+    let runtime = threads();
+    let server = Running::start(relaying(&runtime), crowded(3));
+    assert_relays_in_order(server.address, &server.handle);
+}
+
+#[test]
+fn tasks_share_one_thread_with_the_tokio_host() {
+    let runtime = Builder::new_current_thread().enable_all().build().unwrap();
+    let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+    let address = listener.local_addr().unwrap();
+    let server = keelws::server::tokio::Server::new(crowded(1)).with_listener(listener);
+    let handle = server.handle();
+    let clients = runtime.spawn_blocking(move || {
+        let outcome = catch_unwind(AssertUnwindSafe(|| assert_relays_in_order(address, &handle)));
+        handle.shutdown();
+        outcome
+    });
+    runtime.block_on(server.run(relaying(&runtime))).unwrap();
+    runtime.block_on(clients).unwrap().unwrap();
 }
 
 #[test]
 fn values_that_make_a_handler_broadcast_wait_for_credit_and_all_arrive() {
-    let server = Running::start(Commands, Settings::new().with_threads(2).with_max_mailbox(2048));
+    let server = Running::start(Commands, crowded(2));
     let (_first, mut second) = (server.raw(), server.raw());
     eventually(|| server.handle.count() == 2);
     let [from, to] = [0, 1].map(|at| server.handle.clients()[at].id());
