@@ -2,6 +2,7 @@
 """client.py URL TEXT: sends TEXT through the C library, and prints the first message back."""
 
 import ctypes
+import os
 import socket
 import sys
 import time
@@ -68,11 +69,16 @@ def converse(conn: c_void_p, sock: socket.socket, text: bytes) -> bytes:
     buffer, event, step = ctypes.create_string_buffer(65_536), POINTER(Event)(), c_uint32()
     reply = None
     while True:
-        write(conn, sock)
-        call("conn_transport", conn, byref(step))
-        if step.value == TRANSPORT_DROP and reply is not None:
-            return reply
-        rest = read(conn, sock, buffer)
+        try:
+            write(conn, sock)
+            call("conn_transport", conn, byref(step))
+            if step.value == TRANSPORT_DROP and reply is not None:
+                return reply
+            rest = read(conn, sock, buffer)
+        except OSError:
+            if reply is None:
+                raise
+            return reply  # Only the goodbye failed.
         while call("conn_receive", conn, byref(rest), now(), byref(event)) == OK:
             kind, data = event[0].kind, ctypes.string_at(event[0].data, event[0].len)
             if kind == EVENT_OPEN:
@@ -88,14 +94,14 @@ def main(url: str, text: str) -> None:
     config, conn = c_void_p(), c_void_p()
     call("config_new", byref(config))
     call("config_set", config, c_uint32(OPT_COMPRESSION), c_uint64(1))
-    call("conn_new_client", config, *span(url.encode()), None, c_size_t(0), now(), byref(conn))
+    call("conn_new_client", config, *span(os.fsencode(url)), None, c_size_t(0), now(), byref(conn))
     library.keelws_config_free(config)
     try:
         address = urlsplit(url)
         if address.scheme != "ws":
             sys.exit("this client has no TLS")
         with socket.create_connection((address.hostname, address.port or 80), 10) as sock:
-            print(converse(conn, sock, text.encode()).decode(errors="replace"))
+            print(converse(conn, sock, os.fsencode(text)).decode(errors="replace"))
     except OSError as error:
         sys.exit(f"{url}: {error}")
     finally:
