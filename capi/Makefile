@@ -13,23 +13,33 @@ SONAME := libkeelws.so.0
 SYSTEM_LIBS := -lpthread -ldl -lm
 
 RELEASE := $(BUILD)/release/libkeelws_capi
+STATIC := $(BUILD)/libkeelws.a
+OBJCOPY ?= objcopy
 CFLAGS ?= -O2
 STRICT := -std=c99 -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Werror -Iinclude
 cargo = $(CARGO) $(1) --quiet --locked --target-dir $(BUILD)
 
 .PHONY: all install uninstall header sanitized test fuzz bench FORCE
 
-all: $(RELEASE).a
+all: $(STATIC)
 
 # Cargo knows what is stale. The shared library comes from the same run.
 $(RELEASE).a: FORCE
 	$(call cargo,rustc) --release --lib -- -C link-arg=-Wl,-soname,$(SONAME)
 
+# Cargo's archive also defines symbols of Rust's runtime, which clash with those of any other Rust
+# library in the program. This one is a single object in which only our functions are global.
+$(STATIC): $(RELEASE).a
+	$(LD) -r --force-group-allocation -o $(BUILD)/keelws.o \
+		$$(grep -o 'keelws_[a-z_]*(' include/keelws.h | sed 's/^/-u /; s/($$//') $<
+	$(OBJCOPY) --wildcard --keep-global-symbol='keelws_*' --remove-section='.llvm*' $(BUILD)/keelws.o
+	$(AR) rcs $@ $(BUILD)/keelws.o
+
 # It builds first, unless the library is there and cargo is not, as is usual under sudo.
-install: $(if $(and $(wildcard $(RELEASE).a),$(if $(shell command -v $(CARGO)),,none)),,all)
+install: $(if $(and $(wildcard $(STATIC)),$(if $(shell command -v $(CARGO)),,none)),,all)
 	install -d "$(DESTDIR)$(INCLUDEDIR)" "$(DESTDIR)$(LIBDIR)/pkgconfig"
 	install -m 644 include/keelws.h "$(DESTDIR)$(INCLUDEDIR)"
-	install -m 644 $(RELEASE).a "$(DESTDIR)$(LIBDIR)/libkeelws.a"
+	install -m 644 $(STATIC) "$(DESTDIR)$(LIBDIR)/libkeelws.a"
 	install -m 755 $(RELEASE).so "$(DESTDIR)$(LIBDIR)/libkeelws.so.$(VERSION)"
 	ln -sf libkeelws.so.$(VERSION) "$(DESTDIR)$(LIBDIR)/$(SONAME)"
 	ln -sf $(SONAME) "$(DESTDIR)$(LIBDIR)/libkeelws.so"

@@ -16,6 +16,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from websockets.exceptions import ConnectionClosed, InvalidStatus
+from websockets.server import ServerProtocol
 from websockets.sync.client import connect
 from websockets.sync.server import serve
 
@@ -110,6 +111,22 @@ class Package(unittest.TestCase):
         declared = re.findall(r"(keelws_\w+)\(", " ".join(declarations()))
         self.assertCountEqual(exported.split(), declared)
         self.assertIn("soname: [libkeelws.so.0]", run("readelf", "-d", LIB / "libkeelws.so"))
+
+    def test_the_static_library_links_beside_another_rust_library(self):
+        (OUTSIDE / "other.rs").write_text(
+            '#[no_mangle] extern "C" fn other() -> bool {'
+            " std::panic::catch_unwind(|| std::panic::resume_unwind(Box::new(()))).is_err() }"
+        )
+        (OUTSIDE / "two.c").write_text(
+            "#include <keelws.h>\n"
+            "bool other(void);\n"
+            "int main(void) { return keelws_trim_pool() || !other(); }"
+        )
+        run("rustc", "--crate-type=staticlib", "other.rs")
+        run("cc", "two.c", *flags("--cflags", "keelws"), LIB / "libkeelws.a", "libother.a", "-lm")
+        run("./a.out")
+        defined = run("nm", "-g", "--defined-only", "--format=just-symbols", LIB / "libkeelws.a")
+        self.assertEqual([name for name in defined.split() if not name.startswith("keelws")], [])
 
     def test_each_function_states_ownership_and_threads(self):
         header = (CAPI / "include/keelws.h").read_text()
@@ -244,6 +261,28 @@ class Examples(unittest.TestCase):
             threading.Thread(target=other.serve_forever).start()
             url = f"ws://127.0.0.1:{other.socket.getsockname()[1]}/"
             self.assertEqual(client(url, "é" * 20_000), "É" * 20_000 + "\n")
+
+    def test_the_ctypes_client_keeps_its_reply_if_the_server_then_resets(self):
+        def reply_and_reset(listener):
+            with listener.accept()[0] as sock:
+                protocol = ServerProtocol()
+                while not (events := protocol.events_received()):
+                    protocol.receive_data(sock.recv(1))
+                protocol.send_response(protocol.accept(events[0]))
+                protocol.send_text(b"bye")
+                sock.sendall(b"".join(protocol.data_to_send()))
+                sock.recv(1)  # Closing with the rest unread sends a reset.
+
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            listener.settimeout(PATIENCE)
+            threading.Thread(target=reply_and_reset, args=[listener], daemon=True).start()
+            self.assertEqual(client(f"ws://127.0.0.1:{listener.getsockname()[1]}/", "hi"), "bye\n")
+
+    def test_the_ctypes_client_reports_text_that_is_not_utf8(self):
+        with server(BUILD / "sanitized-echo") as url:
+            command = [sys.executable, CAPI / "examples/client.py", url, b"\xff"]
+            done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, check=False)
+        self.assertEqual(done.stderr, b"keelws_conn_send: text is not UTF-8\n")
 
 
 if __name__ == "__main__":
