@@ -7,18 +7,23 @@ use keelws::{Compression, Config, QueuePolicy};
 use keelws_option::*;
 use std::ffi::c_char;
 use std::ops::RangeInclusive;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 /// As a time, one that never comes. As a timeout, none.
 pub const KEELWS_NEVER: u64 = 0xffff_ffff_ffff_ffff;
 
 /// Limits, timers and what to negotiate.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct keelws_config {
-    pub(crate) engine: Config,
+    /// Everything but the origins.
+    base: Config,
     // These are remembered while switched off, so that the order of the calls does not matter.
     compression: Compression,
-    listed: Option<Origins>,
+    origins: Vec<String>,
+    any_origin: bool,
+    /// Put together for the first connection, so that adding an origin does not copy the others.
+    whole: OnceLock<Config>,
 }
 
 /// A number that keelws_config_set can change. A switch is 0 or 1. A timeout is at least 1
@@ -118,7 +123,7 @@ pub extern "C" fn keelws_config_set(
 ) -> keelws_result {
     change(config, |config| {
         let option = OPTIONS.iter().find(|&&known| known as u32 == option);
-        config.with(*option.ok_or(KEELWS_ERR_RANGE)?, Value(value))
+        config.set(*option.ok_or(KEELWS_ERR_RANGE)?, Value(value))
     })
 }
 
@@ -134,8 +139,9 @@ pub unsafe extern "C" fn keelws_config_add_protocol(
 ) -> keelws_result {
     change(config, |config| {
         // SAFETY: the contract.
-        let names = config.engine.protocols().chain([unsafe { text(name, name_len) }?]);
-        Ok(keelws_config { engine: config.engine.clone().with_protocols(names)?, ..config })
+        let names = config.base.protocols().chain([unsafe { text(name, name_len) }?]);
+        config.base = config.base.clone().with_protocols(names)?;
+        Ok(())
     })
 }
 
@@ -150,31 +156,43 @@ pub unsafe extern "C" fn keelws_config_add_origin(
     origin: *const c_char,
     origin_len: usize,
 ) -> keelws_result {
-    change(config, |mut config| {
+    change(config, |config| {
         // SAFETY: the contract.
         let origin = unsafe { text(origin, origin_len) }?;
-        let known = config.listed.as_ref().and_then(Origins::listed).unwrap_or_default();
-        config.listed = Some(Origins::only(known.iter().map(String::as_str).chain([origin]))?);
-        let any = *config.engine.origins() == Origins::any();
-        config.with(KEELWS_OPT_ANY_ORIGIN, Value(any.into()))
-    })
-}
-
-/// Works on a copy, so that an error changes nothing.
-fn change(
-    config: Option<&mut keelws_config>,
-    changed: impl FnOnce(keelws_config) -> Outcome<keelws_config>,
-) -> keelws_result {
-    guard(|| {
-        let config = required(config)?;
-        *config = changed(config.clone())?;
+        Origins::only([origin])?;
+        config.origins.push(origin.into());
         Ok(())
     })
 }
 
+/// `body` must store nothing until it can no longer fail.
+fn change(
+    config: Option<&mut keelws_config>,
+    body: impl FnOnce(&mut keelws_config) -> Outcome,
+) -> keelws_result {
+    guard(|| {
+        let config = required(config)?;
+        config.whole.take();
+        body(config)
+    })
+}
+
 impl keelws_config {
-    fn with(self, option: keelws_option, value: Value) -> Outcome<Self> {
-        let Self { mut engine, compression: mut deflate, listed } = self;
+    pub(crate) fn engine(&self) -> &Config {
+        self.whole.get_or_init(|| {
+            let origins = match &self.origins[..] {
+                _ if self.any_origin => Origins::any(),
+                [] => Origins::same_host(),
+                listed => {
+                    Origins::only(listed.iter().map(String::as_str)).expect("each was checked")
+                }
+            };
+            self.base.clone().with_origins(origins)
+        })
+    }
+
+    fn set(&mut self, option: keelws_option, value: Value) -> Outcome {
+        let (mut engine, mut deflate) = (self.base.clone(), self.compression);
         let mut compresses = engine.compression().is_some();
         match option {
             KEELWS_OPT_MAX_MESSAGE => engine = engine.with_max_message(value.size()),
@@ -193,10 +211,7 @@ impl keelws_config {
             }
             KEELWS_OPT_MAX_HANDSHAKE => engine = engine.with_max_handshake(value.size()),
             KEELWS_OPT_MAX_HEADERS => engine = engine.with_max_headers(value.size()),
-            KEELWS_OPT_ANY_ORIGIN => {
-                let rule = if value.switch()? { Some(Origins::any()) } else { listed.clone() };
-                engine = engine.with_origins(rule.unwrap_or_else(Origins::same_host));
-            }
+            KEELWS_OPT_ANY_ORIGIN => self.any_origin = value.switch()?,
             KEELWS_OPT_PROTOCOL_REQUIRED => engine = engine.with_protocol_required(value.switch()?),
             KEELWS_OPT_COMPRESSION => compresses = value.switch()?,
             KEELWS_OPT_COMPRESSION_LEVEL => deflate = deflate.with_level(value.within(1..=9)?),
@@ -210,8 +225,9 @@ impl keelws_config {
                 deflate = deflate.with_peer_window_bits(value.within(8..=15)?);
             }
         }
-        let engine = engine.with_compression(compresses.then_some(deflate));
-        Ok(Self { engine, compression: deflate, listed })
+        self.base = engine.with_compression(compresses.then_some(deflate));
+        self.compression = deflate;
+        Ok(())
     }
 }
 
@@ -269,6 +285,6 @@ mod tests {
             .with_origins(Origins::any())
             .with_protocol_required(true)
             .with_compression(Some(deflate));
-        assert_eq!(format!("{:?}", config.engine), format!("{expected:?}"));
+        assert_eq!(format!("{:?}", config.engine()), format!("{expected:?}"));
     }
 }

@@ -4,7 +4,7 @@ use crate::boundary::{Outcome, destroy, guard, guard_or, misuse, place, required
 use crate::event::{Backing, keelws_event};
 use crate::result::keelws_result::{self, *};
 use keelws::handshake::Request;
-use keelws::{Connection, SendQueue};
+use keelws::{Connection, SendError, SendQueue};
 use std::ffi::c_char;
 use std::ptr;
 use std::sync::Arc;
@@ -23,12 +23,33 @@ pub(crate) struct State {
     pub(crate) request: Option<Arc<Request>>,
     /// While there is none, the event is blank or that of a message in the caller's buffer.
     pub(crate) backing: Option<Backing>,
+    /// Who may continue the message that is being sent in chunks, if there is one.
+    pub(crate) unfinished: Option<Source>,
+}
+
+/// Where the chunks of an outgoing message come from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Source {
+    /// Only `keelws_conn_send_chunk`.
+    Own,
+    /// The connection whose event has this address.
+    Event(usize),
+    /// The message began before the connection was suspended.
+    Unknown,
 }
 
 impl keelws_conn {
     pub(crate) fn new(engine: Connection, output: SendQueue) -> Self {
-        let state = State { engine, output, request: None, backing: None };
+        let state = State { engine, output, request: None, backing: None, unfinished: None };
         Self { event: keelws_event::blank(), state }
+    }
+
+    pub(crate) fn resumed(engine: Connection, output: SendQueue) -> Self {
+        let mut conn = Self::new(engine, output);
+        // An empty plain message into a queue that is thrown away leaves the engine as it was.
+        let probe = conn.state.engine.send_uncompressed("", &mut SendQueue::new());
+        conn.state.unfinished = (probe == Err(SendError::MidMessage)).then_some(Source::Unknown);
+        conn
     }
 }
 

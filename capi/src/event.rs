@@ -1,6 +1,6 @@
 //! Events as C sees them, and the storage that keeps their pointers valid.
 
-use crate::boundary::{guard, place, required, text};
+use crate::boundary::{Outcome, array, guard, misuse, place, required, text};
 use crate::header::{header_list, keelws_header};
 use crate::result::keelws_result::{self, *};
 use keelws::handshake::{Headers, Request};
@@ -12,7 +12,7 @@ use std::ffi::c_char;
 use std::ptr;
 use std::sync::Arc;
 
-/// The type of a message.
+/// The type of a message. There will be no others.
 #[repr(u32)]
 #[derive(Clone, Copy)]
 pub enum keelws_type {
@@ -75,7 +75,7 @@ pub enum keelws_cause {
 }
 
 /// Something that happened. Its kind names the fields that have a meaning. Only the library makes
-/// one, and a later release may add fields at the end.
+/// one, and a later release may add fields at the end, so pass back its pointer, never a copy's.
 #[repr(C)]
 pub struct keelws_event {
     pub kind: keelws_event_kind,
@@ -163,13 +163,14 @@ impl keelws_event {
 
     /// The data as a message. The event must be one that is still lent, with its data unchanged.
     #[inline(always)]
-    pub(crate) unsafe fn message(&self) -> Message<'_> {
+    pub(crate) unsafe fn message<'a>(event: *const Self) -> Outcome<Message<'a>> {
         // SAFETY: the data is still there, and the engine validated it if it is text.
         unsafe {
-            let data = std::slice::from_raw_parts(self.data, self.len);
-            match self.r#type {
-                KEELWS_TEXT => str::from_utf8_unchecked(data).into(),
-                KEELWS_BINARY => data.into(),
+            let data = array((*event).data, (*event).len)?;
+            match (&raw const (*event).r#type).cast::<u32>().read() {
+                it if it == KEELWS_TEXT as u32 => Ok(str::from_utf8_unchecked(data).into()),
+                it if it == KEELWS_BINARY as u32 => Ok(data.into()),
+                _ => Err(misuse(KEELWS_ERR_RANGE)),
             }
         }
     }

@@ -31,7 +31,7 @@ pub unsafe extern "C" fn keelws_conn_new_server(
     // SAFETY: the contract.
     unsafe {
         create(conn, || {
-            let engine = Connection::server(&required(config)?.engine, Time::from_millis(now));
+            let engine = Connection::server(required(config)?.engine(), Time::from_millis(now));
             Ok(keelws_conn::new(engine, SendQueue::new()))
         })
     }
@@ -55,7 +55,7 @@ pub unsafe extern "C" fn keelws_conn_new_client(
     // SAFETY: the contract.
     unsafe {
         create(conn, || {
-            let config = &required(config)?.engine;
+            let config = required(config)?.engine();
             let mut request = ClientRequest::new(text(url, url_len)?)?;
             for (name, value) in header_list(headers, header_count)? {
                 request = request.with_header(name, value)?;
@@ -92,7 +92,7 @@ pub unsafe extern "C" fn keelws_conn_new_upgraded(
                 _ if role == KEELWS_CLIENT as u32 => Role::Client,
                 _ => return Err(KEELWS_ERR_RANGE),
             };
-            let mut agreement = Agreement::new(role, &required(config)?.engine)?;
+            let mut agreement = Agreement::new(role, required(config)?.engine())?;
             if protocol_len > 0 {
                 agreement = agreement.with_protocol(text(protocol, protocol_len)?)?;
             }

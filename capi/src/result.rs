@@ -5,7 +5,8 @@ use keelws::{ResumeError, SendError, SuspendError};
 use keelws_result::*;
 use std::ffi::{CStr, c_char};
 
-/// What a call did. Errors are negative, and change nothing unless their comment says so.
+/// What a call did. Errors are negative, and change nothing unless their comment says so. Treat
+/// a negative number that you do not know as an error. No function gains other successes.
 #[repr(i32)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum keelws_result {
@@ -45,7 +46,8 @@ pub enum keelws_result {
     KEELWS_ERR_TOO_BIG = -15,
     /// Too much is unsent. See KEELWS_OPT_CLOSE_WHEN_FULL.
     KEELWS_ERR_QUEUE_FULL = -16,
-    /// A message that is being sent in chunks must end first, and keeps its type.
+    /// A message that is being sent in chunks must end first, and keeps its type. Or a forwarded
+    /// chunk is of a message whose start was not forwarded.
     KEELWS_ERR_MID_MESSAGE = -17,
     /// A ping can carry at most 125 bytes.
     KEELWS_ERR_PING_TOO_LONG = -18,
@@ -80,7 +82,7 @@ const MESSAGES: &[(keelws_result, &CStr)] = &[
     (KEELWS_ERR_NOT_OPEN, c"the connection is not open"),
     (KEELWS_ERR_TOO_BIG, c"the message is over the size limit"),
     (KEELWS_ERR_QUEUE_FULL, c"the send queue is full"),
-    (KEELWS_ERR_MID_MESSAGE, c"another message is being sent in chunks"),
+    (KEELWS_ERR_MID_MESSAGE, c"another message is being sent in chunks, or this one never began"),
     (KEELWS_ERR_PING_TOO_LONG, c"a ping can carry at most 125 bytes"),
     (KEELWS_ERR_CLOSE_CODE, c"this close code may not be sent"),
     (KEELWS_ERR_NOT_NOW, c"not now: the handshake or a compressed message is unfinished"),

@@ -1,7 +1,7 @@
 //! Messages, pings and Closes, into the connection's queue.
 
 use crate::boundary::{Outcome, bytes, create, destroy, misuse, required, text, utf8};
-use crate::connection::{State, change, keelws_conn};
+use crate::connection::{Source, State, change, keelws_conn};
 use crate::event::keelws_event;
 use crate::event::keelws_event_kind::*;
 use crate::event::keelws_type::*;
@@ -70,19 +70,24 @@ pub unsafe extern "C" fn keelws_conn_send_chunk(
 ) -> keelws_result {
     // SAFETY: the contract.
     unsafe {
-        change(conn, |state| {
-            Ok(state.engine.send_chunk(
-                message(r#type, data, len)?,
-                last != 0,
-                &mut state.output,
-            )?)
-        })
+        change(conn, |it| send_chunk(it, message(r#type, data, len)?, last != 0, Source::Own))
     }
+}
+
+fn send_chunk(state: &mut State, data: Message<'_>, last: bool, source: Source) -> Outcome {
+    state.engine.send_chunk(data, last, &mut state.output)?;
+    state.unfinished = (!last).then(|| state.unfinished.unwrap_or(source));
+    Ok(())
 }
 
 /// Queues the message or chunk of an event from this or any other connection. Text is not
 /// validated a second time, so the event's data must be unchanged. Any other kind of event is
 /// KEELWS_ERR_RANGE.
+///
+/// Messages are never mixed: a chunk is KEELWS_ERR_MID_MESSAGE unless it begins a message while
+/// none is unfinished, or continues one that was forwarded from the same connection. If that
+/// connection ends half-way, close this one, or end the message with keelws_conn_send_chunk.
+/// A resumed connection does not know where its unfinished message came from, and trusts you.
 ///
 /// Ownership: the data is copied, and the event stays valid. Threads: exclusive for `conn`, shared
 /// for the event.
@@ -98,9 +103,9 @@ pub unsafe extern "C" fn keelws_conn_forward(
             // As a number, so that a zeroed struct is refused too.
             match (&raw const (*event).kind).cast::<u32>().read() {
                 kind if kind == KEELWS_EVENT_MESSAGE as u32 => {
-                    Ok(state.engine.send((*event).message(), &mut state.output)?)
+                    Ok(state.engine.send(keelws_event::message(event)?, &mut state.output)?)
                 }
-                kind if kind == KEELWS_EVENT_CHUNK as u32 => forward_chunk(state, &*event),
+                kind if kind == KEELWS_EVENT_CHUNK as u32 => forward_chunk(state, event),
                 _ => Err(misuse(KEELWS_ERR_RANGE)),
             }
         })
@@ -108,9 +113,23 @@ pub unsafe extern "C" fn keelws_conn_forward(
 }
 
 #[cold]
-unsafe fn forward_chunk(state: &mut State, event: &keelws_event) -> Outcome {
+unsafe fn forward_chunk(state: &mut State, event: *const keelws_event) -> Outcome {
     // SAFETY: the contract.
-    Ok(state.engine.send_chunk(unsafe { event.message() }, event.last, &mut state.output)?)
+    let (data, first, last) =
+        unsafe { (keelws_event::message(event)?, (*event).first, (*event).last) };
+    let source = Source::Event(event.addr());
+    match (state.unfinished, first) {
+        _ if !state.engine.is_open() => Err(KEELWS_ERR_NOT_OPEN),
+        (None, true) | (Some(Source::Unknown), false) => send_chunk(state, data, last, source),
+        (Some(begun), false) if begun == source => send_chunk(state, data, last, source),
+        (Some(begun), true) if begun == source => {
+            // The rest of the old message will never come: its connection has moved on, or was
+            // freed and another has its address.
+            state.unfinished = Some(Source::Own);
+            Err(KEELWS_ERR_MID_MESSAGE)
+        }
+        _ => Err(KEELWS_ERR_MID_MESSAGE),
+    }
 }
 
 /// Prepares a message of a keelws_type.

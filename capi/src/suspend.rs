@@ -57,12 +57,13 @@ pub unsafe extern "C" fn keelws_conn_new_resumed(
     // SAFETY: the contract.
     unsafe {
         create(conn, || {
-            let (config, saved) = (&required(config)?.engine, bytes(saved, saved_len)?);
+            let (config, saved) = (required(config)?.engine(), bytes(saved, saved_len)?);
             let mut output = SendQueue::new();
             if unsent_len > 0 {
                 output.lend(&[], bytes(unsent, unsent_len)?);
             }
-            Ok(keelws_conn::new(Connection::resume(saved, config, Time::from_millis(now))?, output))
+            let engine = Connection::resume(saved, config, Time::from_millis(now))?;
+            Ok(keelws_conn::resumed(engine, output))
         })
     }
 }

@@ -20,7 +20,7 @@ pub struct keelws_slice {
     pub len: usize,
 }
 
-/// What to do with the transport.
+/// What to do with the transport. There will be no other steps.
 #[repr(u32)]
 pub enum keelws_transport {
     /// Go on reading and writing.
@@ -101,7 +101,8 @@ pub unsafe extern "C" fn keelws_conn_wrote(
 }
 
 /// Gives the number of bytes that wait to be written. For backpressure, stop receiving while it
-/// is large.
+/// is large, except when keelws_conn_deadline is still past after keelws_conn_tick: the connection
+/// cannot end until KEELWS_EVENT_CLOSED is received.
 ///
 /// Ownership: nothing is kept. Threads: shared.
 #[unsafe(no_mangle)]

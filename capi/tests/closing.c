@@ -27,6 +27,18 @@ TEST(silence_brings_a_ping_and_then_the_end) {
     expect_closed(&server, KEELWS_CAUSE_IDLE, 1001);
 }
 
+TEST(a_paused_connection_ends_if_it_receives_when_its_deadline_stays_past) {
+    open_pair();
+    OK(keelws_conn_send(server.conn, KEELWS_TEXT, TEXT("never read")));
+    for (int turn = 0; turn < 3; turn++) {
+        OK(keelws_conn_tick(server.conn, now = deadline(&server)));
+        if (deadline(&server) <= now) {
+            expect_closed(&server, KEELWS_CAUSE_IDLE, 1001);
+        }
+    }
+    CHECK(unsent(&server) > 0 && transport(&server) == KEELWS_TRANSPORT_DROP);
+}
+
 TEST(every_timer_can_be_turned_off) {
     for (uint32_t it = KEELWS_OPT_HEARTBEAT_MS; it <= KEELWS_OPT_HANDSHAKE_TIMEOUT_MS; it++) {
         OK(keelws_config_set(config, it, KEELWS_NEVER));

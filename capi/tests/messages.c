@@ -1,5 +1,6 @@
 #include "support.h"
 #include <pthread.h>
+#include <stdio.h>
 
 // AddressSanitizer's, which calls the hooks for Rust's allocations too.
 int __sanitizer_install_malloc_and_free_hooks(void (*)(const volatile void *, size_t),
@@ -58,6 +59,20 @@ TEST(a_small_echo_allocates_nothing_whole_or_split) {
     CHECK(allocations == 0);
     CHECK(keelws_trim_pool()); // Its buffers were just in use.
     CHECK(!keelws_trim_pool());
+}
+
+TEST(adding_an_origin_does_not_copy_the_others) {
+    enum { COUNT = 500 };
+    CHECK(__sanitizer_install_malloc_and_free_hooks(on_malloc, on_free));
+    allocations = 0;
+    for (int i = 0; i < COUNT; i++) {
+        char origin[32];
+        int len = snprintf(origin, sizeof origin, "https://%d.example", i);
+        OK(keelws_config_add_origin(config, origin, (size_t)len));
+    }
+    request(&(keelws_header){TEXT("Origin"), TEXT("https://499.example")}, 1);
+    CHECK(allocations > COUNT && allocations < 50 * COUNT);
+    OK(keelws_conn_accept(server.conn, NULL, 0, NULL, 0, now));
 }
 
 TEST(an_event_lasts_until_the_next_receive) {

@@ -115,6 +115,11 @@ TEST(numbers_out_of_range) {
     OUT_OF_RANGE(keelws_config_set(config, KEELWS_OPT_WINDOW_BITS, 8));
     OUT_OF_RANGE(keelws_config_set(config, KEELWS_OPT_HEARTBEAT_MS, 0));
     OUT_OF_RANGE(keelws_conn_forward(server.conn, &(keelws_event){0}));
+    keelws_event made_up = {.kind = KEELWS_EVENT_MESSAGE, .data = &byte, .len = 1};
+    OUT_OF_RANGE(keelws_conn_forward(server.conn, &made_up));
+    made_up.type = KEELWS_BINARY;
+    made_up.data = NULL;
+    NO_POINTER(keelws_conn_forward(server.conn, &made_up));
     OUT_OF_RANGE(keelws_conn_output(server.conn, &slice, 0, &count));
     OUT_OF_RANGE(keelws_conn_wrote(server.conn, 1, now));
     // The -1 of a failed read or write.
