@@ -62,10 +62,11 @@ fn listeners_share_rooms_and_only_a_stale_socket_file_is_replaced() {
 #[test]
 fn one_address_cannot_take_every_seat_on_any_thread_even_without_requests() {
     let flags = "--threads 3 --max-connections 3 --max-connections-per-address 2";
-    let (_server, address) = Process::serve(&format!("echo {flags} --handshake-timeout 1m"));
+    let (server, address) = Process::serve(&format!("echo {flags} --handshake-timeout 1m"));
     let _held = [open(address, "/"), open(address, "/")];
     let _silent: Vec<_> = (0..6).map(|_| dial(address)).collect();
     let _refused = [(); 3].map(|()| assert!(ask(address, REQUEST).1.contains(" 429 ")));
+    assert!(server.log().contains("refused with 429: too many connections from this address"));
     if cfg!(target_os = "linux") {
         let other = || {
             let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None);
@@ -132,7 +133,8 @@ fn with_a_client_ca_only_a_client_with_a_certificate_gets_in() {
 
 #[test]
 fn the_log_names_the_real_client_escapes_its_text_and_cannot_be_flooded() {
-    let mut command = keelws("echo --listen 127.0.0.1:0 --trusted-proxy 127.0.0.0/8");
+    let mut command =
+        keelws("echo --listen 127.0.0.1:0 --trusted-proxy 127.0.0.0/8 --origin https://a.example");
     let (server, address) = Process::listening(command.env("RUST_LOG", "debug"));
     let (mut socket, _) = ask(address, &request_with("X-Forwarded-For: 192.0.2.1"));
     socket.write_all(&masked(0x88, b"\x03\xe8a\nforged\x1b[2J")).unwrap();
@@ -141,9 +143,12 @@ fn the_log_names_the_real_client_escapes_its_text_and_cannot_be_flooded() {
 
     let start = Instant::now();
     (0..300).for_each(|_| assert!(ask(address, "\0\r\n\r\n").1.contains(" 400 ")));
+    let foreign = request_with("Origin: https://b.example");
+    (0..300).for_each(|_| assert!(ask(address, &foreign).1.contains(" 403 ")));
     let periods = 2 + start.elapsed().as_secs() as usize / 10;
     let log = server.log();
     assert!((20..=20 * periods).contains(&log.matches("not valid HTTP").count()), "{log}");
+    assert!(log.matches("b.example").count() <= 20 * periods, "{log}");
     assert!(log.contains(" from 127.0.0.1:"), "{log}");
 }
 

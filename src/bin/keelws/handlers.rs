@@ -14,20 +14,19 @@ pub fn health(request: &Request, _: &Handle) -> Result<Option<Response>> {
     }))
 }
 
-/// A browser shows its user nothing of a 403, so the log says what the body says, and what to do.
+/// A browser shows its user nothing of a 403, so the log says what to do, once.
 fn check_origin(arrival: &Arrival) -> Result<(), Response> {
     let request = arrival.request();
     let Err(error @ HandshakeError::Origin) = request.check(arrival.config()) else {
         return Ok(());
     };
-    let refusal = request.refusal(error);
     let advice = match arrival.config().origins().listed() {
         Some(_) => "it is not one of those given with --origin",
         None => "have the proxy pass on the browser's Host, or allow the page with --origin",
     };
-    let cause = String::from_utf8_lossy(refusal.body());
-    log::debug!("refused {}: {}; {advice}", arrival.address(), cause.trim_end());
-    Err(refusal)
+    static ADVISED: std::sync::Once = std::sync::Once::new();
+    ADVISED.call_once(|| log::info!("a page's origin is refused: {advice}"));
+    Err(request.refusal(error))
 }
 
 #[derive(Clone)]

@@ -2,7 +2,7 @@
 
 use super::application::Application;
 use super::context::Context;
-use super::fuel;
+use super::{ending, fuel};
 use crate::CloseCode;
 use crate::handshake::{Reply, Request, Response};
 use crate::hub::arrival::{Admission, Arrival, BadValue};
@@ -129,6 +129,7 @@ impl<H: Handler> Gate<'_, H> {
     }
 
     fn respond(&mut self, response: &Response) {
+        ending::explain(&mut self.context.connections, self.slot, response);
         self.context.connections.respond(self.slot, response);
     }
 
