@@ -83,13 +83,15 @@ impl DialError {
         }
     }
 
-    /// Whether the same request may succeed later: after a failure of the network, a timeout, or
-    /// status 408, 429 or 5xx.
+    /// Whether the same request may succeed later: after a failure of the network, a timeout,
+    /// status 408, 429 or 5xx, or the TLS alert `internal_error`.
     pub fn is_transient(&self) -> bool {
         if let Some(response) = self.response() {
             return matches!(response.status(), 408 | 429 | 500..=599);
         }
         match self.fault() {
+            #[cfg(feature = "tls")]
+            Fault::Io(error) if is_internal_error_alert(error) => true,
             Fault::Io(error) => match error.kind() {
                 // TLS reports a bad certificate, and all else that it refuses, as invalid data.
                 ErrorKind::InvalidData | ErrorKind::InvalidInput | ErrorKind::Unsupported => false,
@@ -113,6 +115,13 @@ impl DialError {
             Fault::Input(error) => error,
         }
     }
+}
+
+/// The 500 of TLS, which has nothing to do with the client (RFC 8446 section 6.2).
+#[cfg(feature = "tls")]
+fn is_internal_error_alert(error: &io::Error) -> bool {
+    let alert = rustls::Error::AlertReceived(rustls::AlertDescription::InternalError);
+    error.get_ref().and_then(|it| it.downcast_ref()) == Some(&alert)
 }
 
 impl Failure {

@@ -127,3 +127,19 @@ fn retry_after_is_honoured_in_seconds_and_as_a_date() {
         assert_eq!(wait.unwrap(), seconds * 1000 + 500, "{value}");
     }
 }
+
+#[cfg(feature = "tls")]
+#[test]
+fn a_tls_alert_is_final_unless_the_server_blames_itself() {
+    use crate::dial::error::{Failure, Fault, Step};
+    use rustls::AlertDescription::*;
+    use std::io::{Error, ErrorKind};
+
+    for (alert, transient) in
+        [(InternalError, true), (BadCertificate, false), (HandshakeFailure, false)]
+    {
+        let error = Error::new(ErrorKind::InvalidData, rustls::Error::AlertReceived(alert));
+        let error = Failure::new(Step::Tls, "h:443", Fault::Io(error)).publish();
+        assert_eq!(error.is_transient(), transient, "{alert:?}");
+    }
+}
