@@ -1,11 +1,17 @@
 //! Rooms that span several servers.
 
 use super::audience::Audience;
+use super::fault::{Error, Failure, contain};
+use super::id::ConnectionId;
+use super::observer::{Fault, Observer};
 use super::post_error::PostError;
 use super::shared::letter::Content;
 use super::shared::mailbox::{Post, Producer};
 use crate::Prepared;
-use std::sync::Weak;
+use std::fmt;
+use std::panic::AssertUnwindSafe;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 /// Carries broadcasts between the nodes that share rooms. `app::Redis` is one.
 ///
@@ -28,17 +34,42 @@ pub trait Backplane: Send + Sync + 'static {
     fn is_connected(&self) -> bool {
         true
     }
+
+    /// Waits until what was published has left this node, for at most `patience`. It alone may
+    /// block: the server calls it when its loops have ended, or stand still for a restart.
+    fn flush(&self, patience: Duration) {
+        let _ = patience;
+    }
 }
 
 /// Where a [`Backplane`] delivers what other nodes have published.
-#[derive(Clone, Debug)]
-pub struct Inlet(pub(super) Weak<Post>);
+#[derive(Clone)]
+pub struct Inlet {
+    post: Weak<Post>,
+    observer: Arc<AssertUnwindSafe<Arc<Observer>>>,
+}
 
 impl Inlet {
+    pub(super) fn new(post: &Arc<Post>, observer: Arc<Observer>) -> Self {
+        Self { post: Arc::downgrade(post), observer: Arc::new(AssertUnwindSafe(observer)) }
+    }
+
+    /// Tells the [observer](super::Settings::with_observer) of trouble that belongs to no connection.
+    pub fn report(&self, error: impl Into<Error>) {
+        let fault = Fault { id: ConnectionId::NOBODY, route: None, failure: Failure::new(error) };
+        contain(|| (self.observer.0)(&fault));
+    }
+
     /// Sends `message` to this node's members of `room`, or with `None` to all its connections.
     pub fn deliver(&self, room: Option<&str>, message: &Prepared) -> Result<(), PostError> {
         let audience = room.map_or_else(Audience::everyone, Audience::room);
-        let post = self.0.upgrade().ok_or(PostError::Stopped)?;
+        let post = self.post.upgrade().ok_or(PostError::Stopped)?;
         post.send_to_all(Producer::Backplane, None, &audience, Content::Message(message.clone()))
+    }
+}
+
+impl fmt::Debug for Inlet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Inlet").finish_non_exhaustive()
     }
 }

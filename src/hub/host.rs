@@ -40,6 +40,7 @@ use std::marker::PhantomData;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 use std::task::Waker;
+use std::time::Duration;
 use std::time::Instant;
 use std::{fmt, io};
 
@@ -87,6 +88,16 @@ impl Hub {
     /// See [`Handle::shutdown`].
     pub fn shutdown(&self) {
         self.0.shutdown();
+    }
+
+    /// Whether it has been told to shut down.
+    pub fn is_stopping(&self) -> bool {
+        self.0.0.post.is_stopping()
+    }
+
+    /// [Flushes](super::Backplane::flush) the backplane, if there is one. It blocks.
+    pub fn flush(&self, patience: Duration) {
+        self.0.0.tell_backplane(|backplane| backplane.flush(patience));
     }
 }
 

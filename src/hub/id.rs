@@ -8,6 +8,7 @@ pub struct ConnectionId(u64);
 impl ConnectionId {
     pub(super) const MAX_THREADS: usize = 1 << 8;
     pub(super) const MAX_SLOTS: usize = 1 << 24;
+    pub(super) const NOBODY: Self = Self(u64::MAX);
 
     pub(super) fn new(thread: usize, slot: usize, generation: u32) -> Self {
         Self(u64::from(generation) << 32 | (thread * Self::MAX_SLOTS + slot) as u64)

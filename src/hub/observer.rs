@@ -5,6 +5,8 @@ use super::id::ConnectionId;
 use super::route_info::RouteInfo;
 use std::fmt;
 
+pub(super) type Observer = dyn Fn(&Fault) + Send + Sync;
+
 /// An error or a panic of the application, as the observer sees it.
 #[derive(Debug)]
 pub struct Fault {
@@ -14,7 +16,7 @@ pub struct Fault {
 }
 
 impl Fault {
-    /// The connection that was being served.
+    /// The connection that was being served. For trouble of the backplane, an id that names nobody.
     pub fn id(&self) -> ConnectionId {
         self.id
     }
@@ -37,6 +39,9 @@ impl Fault {
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.id == ConnectionId::NOBODY {
+            return write!(f, "the backplane failed: {}", self.error());
+        }
         let verb = if self.is_panic() { "panicked" } else { "failed" };
         write!(f, "the handler of connection {} {verb}: {}", self.id, self.error())
     }

@@ -2,13 +2,11 @@ use super::backplane::Backplane;
 use super::forwarding::{AddressRange, ForwardingHeader, Trust};
 use super::id::ConnectionId;
 use super::log_gate::LogGate;
-use super::observer::Fault;
+use super::observer::{Fault, Observer};
 use super::rate::RateLimit;
 use crate::{Clock, Config};
 use std::fmt;
 use std::sync::Arc;
-
-type Observer = dyn Fn(&Fault) + Send + Sync;
 
 /// The settings of a whole server. Those of each connection are in its [`Config`].
 #[derive(Clone)]

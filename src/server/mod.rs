@@ -51,6 +51,9 @@ use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::sync::mpsc;
 use std::{fmt, io, thread};
 
+/// How long a server that has stopped waits for its backplane.
+const LAST_FLUSH: std::time::Duration = std::time::Duration::from_secs(5);
+
 /// Listening sockets and the loops that will serve them.
 ///
 /// The first loop accepts, and deals connections out in turn. Each loop then owns its own, and
@@ -218,9 +221,11 @@ impl Server {
             #[cfg(all(unix, feature = "handover"))]
             drop(dismissal);
             let joined = others.into_iter().map(|other| other.join());
-            joined
+            let outcome = joined
                 .map(|it| it.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-                .fold(first, Result::and)
+                .fold(first, Result::and);
+            hub.flush(LAST_FLUSH);
+            outcome
         })
     }
 }

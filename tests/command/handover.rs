@@ -234,3 +234,43 @@ fn a_stale_socket_is_replaced_and_another_file_is_left_alone() {
             && file.path().is_file()
     );
 }
+
+#[test]
+fn a_successor_that_is_told_to_stop_leaves_the_old_server_running() {
+    let service = Service::start("echo");
+    let (mut client, _holding_up) =
+        (open(service.address, "/"), inside_a_compressed_message(service.address));
+    assert_echoes(&mut client);
+    // The old server stands still, so that the signal comes in time however slow the machine is.
+    let (mut next, _) = Process::listening(&mut keelws(&service.command));
+    service.process.signal("STOP");
+    next.signal("TERM");
+    assert!(!next.wait().success() && next.log().contains("told to stop"), "{}", next.log());
+    service.process.signal("CONT");
+    eventually(|| service.process.log().contains("this server goes on"));
+    assert_echoes(&mut client);
+}
+
+#[test]
+fn a_server_starts_afresh_beside_one_that_is_shutting_down() {
+    let service = Service::start("echo --close-timeout 30s");
+    let mut slow = open(service.address, "/");
+    service.process.signal("TERM");
+    assert_eq!(close_code(&read_frame(&mut slow).unwrap()), 1001);
+    let (_next, address) = Process::listening(&mut keelws(&service.command));
+    assert_echoes(&mut open(address, "/"));
+}
+
+#[test]
+fn a_server_that_is_out_of_descriptors_can_be_restarted() {
+    let mut service = Service::start("echo");
+    service.process.signal("KILL");
+    service.process.wait();
+    let limited = format!("ulimit -n 50 && exec {KEELWS} {}", service.command);
+    service.process = Process::listening(Command::new("sh").args(["-c", &limited])).0;
+    let mut client = open(service.address, "/");
+    let _waiting: Vec<_> = (0..60).map(|_| dial(service.address)).collect();
+    eventually(|| service.process.log().contains("accepting is paused"));
+    service.restart("");
+    assert_echoes(&mut client);
+}

@@ -78,19 +78,28 @@ fn in_chromium(example: &str) {
             .success()
     );
     let program = Path::new(crate::process::KEELWS).with_file_name("examples").join(example);
-    let (_server, address) = Process::listening(Command::new(program).arg("127.0.0.1:0"));
     let profile = tempfile::tempdir().unwrap();
+    // The chat is restarted when the browser's script makes this file, and goes on when it is gone.
+    let (wish, handover) = (profile.path().join("restart"), profile.path().join("handover"));
+    let mut command = Command::new(program);
+    command.arg("127.0.0.1:0").args((example == "chat").then_some(handover));
+    let (mut server, address) = Process::listening(&mut command);
     let mut browser = node("browser.cjs");
-    assert_eq!(
-        run(browser.args([example, &format!("http://{address}/")]).arg(profile.path()), b"")
-            .unwrap(),
-        b"ok\n"
-    );
+    browser.args([example, &format!("http://{address}/")]).arg(profile.path());
+    let browser = std::thread::spawn(move || run(&mut browser, b""));
+    crate::running::eventually(|| wish.exists() || browser.is_finished());
+    let _successor = wish.exists().then(|| {
+        let successor = Process::listening(&mut command);
+        assert!(server.wait().success());
+        std::fs::remove_file(&wish).unwrap();
+        successor
+    });
+    assert_eq!(browser.join().unwrap().unwrap(), b"ok\n");
 }
 
 #[test]
 #[ignore = "needs chromium and Node"]
-fn chromium_uses_the_chat_example() {
+fn chromium_uses_the_chat_example_through_a_restart() {
     in_chromium("chat");
 }
 

@@ -138,3 +138,33 @@ fn a_connection_that_either_handler_cannot_carry_gets_1012() {
     assert_eq!([code(&mut unsaved), code(&mut unrestored)], [Some(1012); 2]);
     assert_eq!(host.handle().count(), 0);
 }
+
+#[test]
+fn a_restart_is_no_sign_of_life() {
+    let host = TestHost::new(Counting::default(), Settings::new());
+    let mut silent = host.connect("/").unwrap();
+    silent.set_stalled(true);
+    for _ in 0..4 {
+        assert_eq!(host.handle().count(), 1);
+        host.restart(Counting::default(), Settings::new());
+        host.advance(Duration::from_secs(15));
+    }
+    assert_eq!(host.handle().count(), 0);
+}
+
+#[test]
+fn a_backlog_that_has_crossed_can_still_be_cut_short() {
+    let settings = Settings::new().with_config(Config::new().with_max_send_queue(1_000_000));
+    let host = TestHost::new(Counting::default(), settings.clone());
+    let mut client = host.connect("/").unwrap();
+    client.set_stalled(true);
+    let send = |count| {
+        (0..count).for_each(|_| host.handle().broadcast(Audience::everyone(), &[0; 1000]).unwrap())
+    };
+    send(900);
+    host.restart(Counting::default(), settings);
+    send(300);
+    client.set_stalled(false);
+    assert!(received(&mut client).len() < 400);
+    assert_eq!(code(&mut client), Some(1013));
+}

@@ -2,6 +2,7 @@
 const assert = require("node:assert/strict");
 const { spawn } = require("node:child_process");
 const { on } = require("node:events");
+const fs = require("node:fs");
 
 const [example, url, profile] = process.argv.slice(2);
 const flags = [
@@ -57,6 +58,13 @@ async function chat() {
   const shown = await bob.run("[...find('#lines').children].map((line) => line.textContent)");
   assert.deepEqual(shown, lines.map((line) => `Ann: ${line}`));
   assert.equal(await bob.run("find('#lines b') === null"), true);
+
+  // The test restarts the server when it sees this file, and then removes it.
+  fs.writeFileSync(`${profile}/restart`, "");
+  while (fs.existsSync(`${profile}/restart`)) await new Promise((done) => setTimeout(done, 20));
+  await ann.run(`find("#text").value = ${JSON.stringify(lines[1])}; find("form").requestSubmit()`);
+  await bob.until("find('#lines').children.length === 4");
+  assert.equal(await bob.run("find('#lines').lastChild.textContent"), `Ann: ${lines[1]}`);
 
   for (const [page, action, status] of [
     [bob, "find('#leave').click()", "closed: 4000 goodbye"],

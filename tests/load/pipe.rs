@@ -17,6 +17,8 @@ struct Ends {
     /// What it takes is only counted.
     discards: bool,
     taken: usize,
+    /// How much of that the client has acknowledged, if not all.
+    acknowledged: Option<usize>,
     report: Readiness,
     hung_up: bool,
     finished: bool,
@@ -78,6 +80,10 @@ impl Client {
     pub fn hang_up(&self) {
         let mut ends = self.ends();
         (ends.hung_up, ends.report) = (true, ends.report | Readiness::HUNG_UP);
+    }
+
+    pub fn acknowledge(&self, total: usize) {
+        self.ends().acknowledged = Some(total);
     }
 
     pub fn taken(&self) -> usize {
@@ -230,6 +236,11 @@ impl Network for Pipes {
         }
         self.mark = allocator::held();
         Ok(ends.taken - before)
+    }
+
+    fn in_flight(&self, slot: usize) -> usize {
+        let ends = self.clients[&slot].ends();
+        ends.acknowledged.map_or(0, |total| ends.taken - total)
     }
 
     fn half_close(&mut self, slot: usize) {

@@ -4,6 +4,7 @@ use crate::pipe::frame;
 use crate::script::*;
 use keelws::hub::{Audience, Backplane, Inlet, PostError, Settings};
 use keelws::{Config, Prepared};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -134,4 +135,32 @@ fn a_broadcast_over_the_limit_is_the_senders_error() {
     stage.handle.broadcast(Audience::everyone(), &[0; 1000]).unwrap();
     stage.settle();
     assert_eq!((member.messages().len(), member.close_code()), (1, None));
+}
+
+#[test]
+fn a_member_that_falls_behind_in_the_transport_is_idle_only_once_it_stops_reading() {
+    let mut stage = Stage::new(Script::default(), Settings::new());
+    let member = members(&mut stage, 0, 1).remove(0);
+    member.discard();
+    for second in 0..400 {
+        stage.handle.broadcast(Audience::everyone(), &[0; 1000]).unwrap();
+        member.acknowledge(second.min(200) * 100);
+        stage.advance(Duration::from_secs(1));
+        assert!(second > 250 || stage.handle.count() == 1, "closed after {second} s");
+    }
+    assert_eq!(stage.handle.count(), 0);
+}
+
+#[test]
+fn many_senders_of_one_large_message_each_do_not_overrun_the_mailbox() {
+    let settings = Settings::new().with_threads(2).with_max_mailbox(2 << 20);
+    let script = Script::default();
+    let mut stage = Stage::new(script.clone(), settings);
+    let pairs: Vec<_> = (0..20).map(|room| members(&mut stage, room, 2)).collect();
+    script.log.messages.store(0, Relaxed);
+    pairs.iter().zip(0..).for_each(|(pair, room)| pair[0].send(&order(TELL, room, 1 << 20)));
+    (0..50).for_each(|_| stage.turn_first_alone());
+    assert_eq!(script.log.messages.load(Relaxed), 2);
+    stage.settle();
+    assert!(pairs.iter().all(|pair| pair[1].messages().len() == 1));
 }

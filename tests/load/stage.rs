@@ -147,6 +147,11 @@ impl<H: Handler<State: Send> + Clone + Send + 'static> Stage<H> {
         news > 0 || self.bell.0.load(Relaxed) || self.deadline().is_some_and(|it| it <= self.now)
     }
 
+    /// A turn of the first worker, while the others are late.
+    pub fn turn_first_alone(&mut self) {
+        take_turn(&self.workers[0], self.now);
+    }
+
     /// Returns the number of turns.
     pub fn settle(&mut self) -> usize {
         (1..100_000).find(|_| !self.turn()).expect("the hub never comes to rest")

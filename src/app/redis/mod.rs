@@ -21,7 +21,7 @@ use connection::Connection;
 use node::{Node, Phase};
 use redis::IntoConnectionInfo;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
 /// Why Redis cannot be used. It never holds the password.
@@ -104,6 +104,15 @@ impl Backplane for Redis {
 
     fn is_connected(&self) -> bool {
         self.0.0.state().reconnecting == 0
+    }
+
+    fn flush(&self, patience: Duration) {
+        let (node, start) = (&self.0.0, Instant::now());
+        while !node.state().queue.is_settled()
+            && start.elapsed() < patience.min(node.options.timeout)
+        {
+            thread::sleep(Duration::from_millis(1));
+        }
     }
 
     fn publish(&self, room: Option<&str>, message: &Prepared) {

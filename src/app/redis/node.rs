@@ -185,7 +185,7 @@ impl Node {
         Ok(false)
     }
 
-    /// Tells the operator of trouble that leaves a room's messages on one node.
+    /// Tells the observer of trouble that leaves a room's messages on one node.
     pub fn report(&self, trouble: String) {
         let mut reported = self.reported.lock().unwrap_or_else(PoisonError::into_inner);
         if reported.0.elapsed() >= REPORT_PERIOD {
@@ -193,7 +193,9 @@ impl Node {
         }
         if reported.1.len() < MAX_REPORTS && reported.1.insert(trouble.clone()) {
             drop(reported);
-            log::error!("Redis at {}: {trouble}", self.address());
+            if let Some(inlet) = self.inlet.get() {
+                inlet.report(format!("Redis at {}: {trouble}", self.address()));
+            }
         }
     }
 

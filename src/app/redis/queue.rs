@@ -57,6 +57,11 @@ impl Queue {
             self.reserve = Reserve::default();
         }
     }
+
+    /// Whether nothing waits, and all that was taken has been released.
+    pub fn is_settled(&self) -> bool {
+        self.bytes == 0
+    }
 }
 
 impl Reserve {

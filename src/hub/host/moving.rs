@@ -94,6 +94,17 @@ impl<H: Handler, N: Network> Worker<H, N> {
         any
     }
 
+    /// How many bytes of input and output [`save`](Self::save) would have to copy.
+    pub fn unfinished_bytes(&self, slot: usize) -> usize {
+        let connections = &self.context.connections;
+        connections.table.get(slot).map_or(0, |entry| {
+            let waiting = entry.attachments.as_ref().and_then(|it| it.waiting.as_ref());
+            let output =
+                connections.outbox.unsent_of(slot) + waiting.map_or(0, |it| it.frames.len());
+            entry.connection.buffered() + output
+        })
+    }
+
     /// Saves a connection with its handler's state, route, rooms, timers and unsent output. It
     /// stays, until the host calls [`forget`](Self::forget) before the next turn.
     ///

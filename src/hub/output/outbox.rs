@@ -305,17 +305,24 @@ impl Outbox {
         self.lanes[slot].backlog.as_ref().map_or(0, |backlog| backlog.queue.weight())
     }
 
+    /// Whether the peer is working through what the transport holds, since the last call.
+    pub fn has_delivered(&mut self, slot: usize) -> bool {
+        let held = self.wire.network.in_flight(slot).try_into().unwrap_or(u32::MAX);
+        mem::replace(&mut self.lanes[slot].in_flight, held) > held && held > 0
+    }
+
     pub fn backlog_of(&self, slot: usize) -> Option<&Queue> {
         self.lanes[slot].backlog.as_ref().map(|backlog| &backlog.queue)
     }
 
     /// Gives a new lane what another had left unsent, of which `replies` bytes were its own.
-    pub fn set_backlog(&mut self, slot: usize, unsent: &[u8], replies: usize) {
+    pub fn set_backlog(&mut self, slot: usize, unsent: &[&[u8]], replies: usize) {
         let lane = &mut self.lanes[slot];
-        if !unsent.is_empty() {
-            queue_of(lane, &self.account).push(&[], unsent);
+        let len: usize = unsent.iter().map(|run| run.len()).sum();
+        if len > 0 {
+            unsent.iter().for_each(|run| queue_of(lane, &self.account).push(&[], run));
             lane.add(replies, true);
-            lane.add(unsent.len() - replies, false);
+            lane.add(len - replies, false);
         }
     }
 

@@ -28,6 +28,10 @@ enum Segment {
 }
 
 impl Segment {
+    fn ends_frame(&self) -> bool {
+        !matches!(self, Self::Own { ends_frame: false, .. })
+    }
+
     fn bytes(&self) -> &[u8] {
         match self {
             Self::Own { bytes, .. } => bytes,
@@ -54,6 +58,18 @@ impl Queue {
     pub fn parts(&self) -> impl Iterator<Item = &[u8]> {
         let mut skip = self.taken;
         self.segments.iter().map(move |segment| &segment.bytes()[std::mem::take(&mut skip)..])
+    }
+
+    /// A copy of all that waits, in runs that each end at the end of a frame.
+    pub fn runs(&self) -> Vec<Vec<u8>> {
+        let (mut runs, mut run) = (Vec::new(), Vec::new());
+        for (segment, part) in self.segments.iter().zip(self.parts()) {
+            run.extend_from_slice(part);
+            if segment.ends_frame() {
+                runs.push(std::mem::take(&mut run));
+            }
+        }
+        runs
     }
 
     /// Copies bytes that end at the end of a frame. `head` is at most a frame's header.
@@ -110,8 +126,7 @@ impl Queue {
 
     /// Drops all but the oldest frames, of which some may have been written.
     pub fn discard_backlog(&mut self) {
-        let cut = |segment: &Segment| matches!(segment, Segment::Own { ends_frame: false, .. });
-        let keep = 1 + self.segments.iter().take_while(|it| cut(it)).count();
+        let keep = 1 + self.segments.iter().take_while(|it| !it.ends_frame()).count();
         while self.segments.len() > keep
             && let Some(segment) = self.segments.pop_back()
         {

@@ -201,6 +201,10 @@ impl Post {
         *self.refusal.write().unwrap_or_else(PoisonError::into_inner) = refusal;
     }
 
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(Relaxed)
+    }
+
     fn pass(&self, from: Producer) -> Result<Option<Pass<'_>>, PostError> {
         if let Producer::Worker(_) = from {
             return Ok(None);
@@ -217,7 +221,7 @@ impl Post {
             _ => mailbox.credits[from.index()].used.load(Relaxed) > self.limit,
         };
         match () {
-            () if self.stopping.load(Relaxed) => Err(PostError::Stopped),
+            () if self.is_stopping() => Err(PostError::Stopped),
             () if full => Err(PostError::Full),
             () => Ok(()),
         }
@@ -238,6 +242,12 @@ impl Post {
                 credit.used.load(SeqCst) > limit
             }
         })
+    }
+
+    /// Whether a worker has as much waiting in some mailbox as an outside caller may.
+    pub fn is_deep_in_debt(&self, worker: usize) -> bool {
+        let index = Producer::Worker(worker).index();
+        self.mailboxes.iter().any(|it| it.credits[index].used.load(Relaxed) > self.limit)
     }
 
     /// Returns the credit of a letter that `worker` has dealt with.

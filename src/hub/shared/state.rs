@@ -55,7 +55,7 @@ impl Shared {
         post.allow(settings.config.max_message());
         let post = Arc::new(post);
         if let Some(backplane) = &settings.backplane {
-            backplane.start(Inlet(Arc::downgrade(&post)));
+            backplane.start(Inlet::new(&post, settings.observer.clone()));
         }
         let (lists_all, transports, generations, directory) = Default::default();
         let origin = SystemTime::now();
@@ -124,7 +124,7 @@ impl Shared {
         }
     }
 
-    fn tell_backplane(&self, call: impl FnOnce(&dyn Backplane)) {
+    pub fn tell_backplane(&self, call: impl FnOnce(&dyn Backplane)) {
         if let Some(backplane) = &self.settings.backplane {
             contain(|| call(&**backplane));
         }

@@ -60,7 +60,8 @@ impl<H: Handler> Gate<'_, H> {
         };
         let routed = guarded(|| Ok(self.application.handler.route(&mut arrival)));
         let routed = routed.unwrap_or_else(|failure| Err(arrival.blame(failure)));
-        match routed.and_then(|()| Ok(arrival.request.check(&arrival.config)?)) {
+        let Arrival { request, config, .. } = &arrival;
+        match routed.and_then(|()| request.check(config).map_err(|it| request.refusal(it))) {
             Ok(()) => self.admit(arrival),
             Err(response) => self.respond(&response),
         }

@@ -59,8 +59,7 @@ fn ring<H: Handler>(
     // Slow progress raises no report: the kernel waits for much of its buffer to drain, or for the
     // bytes that we said we expect.
     if entry.connection.deadline().is_some_and(|deadline| deadline <= now) {
-        let in_flight = connections.outbox.network().in_flight(slot) as u32;
-        if std::mem::replace(&mut entry.in_flight, in_flight) > in_flight && in_flight > 0 {
+        if connections.outbox.has_delivered(slot) {
             entry.connection.note_progress(now);
         }
         let readable = Readiness::READABLE.when(entry.intake.is_expecting());

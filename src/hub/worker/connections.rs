@@ -47,8 +47,17 @@ pub struct Connections {
     bulk: VecDeque<u32>,
     /// How many connections were touched before the present task.
     touched_before: usize,
-    /// The worker has used up its credit in some mailbox.
-    overdrawn: bool,
+    debt: Debt,
+}
+
+/// How far the worker has drawn on its credit in any mailbox.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Debt {
+    Within,
+    /// Connections that post are held.
+    Overdrawn,
+    /// So are all whose next message may be large, as each could add one to the debt.
+    Deep,
 }
 
 impl Connections {
@@ -67,7 +76,7 @@ impl Connections {
             budget: Budget::new(ledger.clone(), worker, handle.0.settings.max_buffered),
             bulk: VecDeque::new(),
             touched_before: 0,
-            overdrawn: false,
+            debt: Debt::Within,
             handle,
         }
     }
@@ -202,7 +211,7 @@ impl Connections {
             }
         }
         if filled {
-            entry.in_flight = output.network().in_flight(slot) as u32;
+            output.has_delivered(slot);
         }
     }
 
@@ -262,9 +271,16 @@ impl Connections {
             Some(Hold::Paused)
         } else if self.slowed_until(slot).is_some() {
             Some(Hold::Rate)
+        } else if self.debt == Debt::Deep && self.may_bring_much(slot) {
+            Some(Hold::Mailbox)
         } else {
             self.throttle(slot)
         }
+    }
+
+    fn may_bring_much(&self, slot: usize) -> bool {
+        let connection = &self.table[slot].connection;
+        connection.is_compressed() || connection.buffered() > GRACE.into()
     }
 
     /// A connection that is closing is read despite its handler's pause, for the peer's Close.
@@ -291,7 +307,7 @@ impl Connections {
     #[inline]
     pub fn throttle(&self, slot: usize) -> Option<Hold> {
         let sending = self.table[slot].sending;
-        if self.overdrawn && sending.overdraft > GRACE {
+        if self.debt != Debt::Within && sending.overdraft > GRACE {
             Some(Hold::Mailbox)
         } else if sending.in_bulk && self.is_bulk_behind() {
             Some(Hold::Output)
@@ -345,8 +361,8 @@ impl Connections {
     pub fn begin_turn(&mut self, now: Time) {
         self.now = now;
         self.outbox.begin_turn();
-        if self.overdrawn && !self.handle.0.post.is_overdrawn(self.worker) {
-            self.overdrawn = false;
+        if self.debt != Debt::Within && !self.handle.0.post.is_overdrawn(self.worker) {
+            self.debt = Debt::Within;
             self.release(Hold::Mailbox);
         }
     }
@@ -362,9 +378,13 @@ impl Connections {
 
     /// Call after a post. A task whose connection must wait for credit ends at its next message.
     pub fn note_post(&mut self, slot: usize) {
-        self.overdrawn = self.overdrawn || self.handle.0.post.is_overdrawn(self.worker);
+        let post = &self.handle.0.post;
+        if self.debt != Debt::Deep && post.is_overdrawn(self.worker) {
+            self.debt =
+                if post.is_deep_in_debt(self.worker) { Debt::Deep } else { Debt::Overdrawn };
+        }
         let overdraft = usize::from(self.table[slot].sending.overdraft) + Post::posted();
-        if self.overdrawn && overdraft > GRACE.into() {
+        if self.debt != Debt::Within && overdraft > GRACE.into() {
             self.fuel.forfeit();
             self.outbox.close_express();
         }
@@ -386,7 +406,7 @@ impl Connections {
             }
             let sending = &mut self.table[slot].sending;
             let overdraft = sending.overdraft.saturating_add(posted.try_into().unwrap_or(u16::MAX));
-            sending.overdraft = if self.overdrawn { overdraft } else { 0 };
+            sending.overdraft = if self.debt != Debt::Within { overdraft } else { 0 };
             sending.in_bulk = in_bulk || (sending.in_bulk && !self.bulk.is_empty());
         }
         in_bulk
@@ -500,7 +520,7 @@ impl Connections {
     /// Whether reads should be short, so that little is held if they must be put off.
     #[inline]
     pub fn reads_sparingly(&self) -> bool {
-        self.budget.is_tight() || self.meters.is_some()
+        self.budget.is_tight() || self.debt == Debt::Deep || self.meters.is_some()
     }
 
     #[inline]

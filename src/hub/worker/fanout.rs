@@ -142,6 +142,13 @@ impl Fanout {
     }
 
     fn send_to_each(&self, connections: &mut Connections, message: &Prepared) -> usize {
+        if self
+            .slots
+            .iter()
+            .any(|&slot| connections.table[slot as usize].connection.is_compressed())
+        {
+            connections.fuel.spend(message.payload().len() as u64 * fuel::CODED);
+        }
         let queued = |&&slot: &&u32| delivery::send_prepared(connections, slot as usize, message);
         self.slots.iter().filter(queued).count()
     }

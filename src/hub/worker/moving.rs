@@ -43,12 +43,11 @@ pub fn save<H: Handler>(
     let state = guarded(|| handler.save(state)).map_err(|it| connections.handle.0.report(id, it));
     let state = state.ok().flatten().ok_or(SaveError::Declined)?;
 
-    let flatten = |queue: &Queue| queue.parts().collect::<Vec<_>>().concat();
     let millis = |from: Time, to: Time| to.duration_since(from).as_millis() as u64;
     let attachments = entry.attachments.as_deref();
     let waiting = attachments.and_then(|it| it.waiting.as_deref());
     let (unsent, frames) = (connections.outbox.backlog_of(slot), waiting.map(|it| &it.frames));
-    let (unsent, frames) = (unsent.map(flatten).unwrap_or_default(), frames.map(flatten));
+    let (unsent, frames) = (unsent.map(Queue::runs).unwrap_or_default(), frames.map(Queue::runs));
     let timers = attachments.into_iter().flat_map(|it| it.timers());
     let open = Open {
         state: &state,
@@ -57,9 +56,9 @@ pub fn save<H: Handler>(
         client: attachments.and_then(|it| it.client().cloned()),
         rooms: attachments.into_iter().flat_map(|it| it.rooms()).map(|room| &**room).collect(),
         timers: timers.map(|(token, time)| (token, millis(now, time))).collect(),
-        unsent: &unsent,
+        unsent: unsent.iter().map(Vec::as_slice).collect(),
         replies: connections.outbox.replies_of(slot) as u64,
-        waiting: frames.as_deref(),
+        waiting: frames.as_ref().map(|runs| runs.iter().map(Vec::as_slice).collect()),
         close: (waiting.and_then(|it| it.close.as_ref()))
             .map(|(code, reason, since)| (*code, reason.as_str(), millis(*since, now))),
     };
@@ -120,10 +119,10 @@ pub fn restore<H: Handler>(
     if let Some(tag) = returning.tag {
         entry.attach().tag = Some(tag.into_inner());
     }
-    outbox.set_backlog(slot, open.unsent, open.replies as usize);
-    if let Some(bytes) = open.waiting {
+    outbox.set_backlog(slot, &open.unsent, open.replies as usize);
+    if let Some(runs) = open.waiting {
         let mut frames = outbox.new_queue();
-        frames.push(&[], bytes);
+        runs.iter().for_each(|run| frames.push(&[], run));
         let close = open.close.map(|(code, reason, waited)| {
             let since = Time::from_millis(now.as_millis().saturating_sub(waited));
             let deadline = since + entry.connection.config().close_timeout();

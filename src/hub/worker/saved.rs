@@ -41,11 +41,12 @@ pub struct Open<'a> {
     pub rooms: Vec<&'a str>,
     /// Tokens, and the milliseconds until each is due.
     pub timers: Vec<(u64, u64)>,
-    pub unsent: &'a [u8],
+    /// In runs that each end at the end of a frame, so that a backlog can still be cut short.
+    pub unsent: Vec<&'a [u8]>,
     /// How much of that are its own replies.
     pub replies: u64,
     /// The frames that wait behind a message in chunks.
-    pub waiting: Option<&'a [u8]>,
+    pub waiting: Option<Vec<&'a [u8]>>,
     /// A Close behind those, and for how many milliseconds it has waited.
     pub close: Option<(CloseCode, &'a str, u64)>,
 }
@@ -113,13 +114,13 @@ impl<'a> Open<'a> {
             saved.number(token);
             saved.number(left);
         });
-        saved.bytes(self.unsent);
+        saved.list(&self.unsent, |saved, run| saved.bytes(run));
         saved.number(self.replies);
         if let Some(client) = client {
             write_client(saved, client);
         }
         if let Some(frames) = waiting {
-            saved.bytes(frames);
+            saved.list(frames, |saved, run| saved.bytes(run));
         }
         if let Some((code, reason, waited)) = close {
             saved.array(code.as_u16().to_be_bytes());
@@ -144,13 +145,13 @@ impl<'a> Open<'a> {
             state: saved.bytes()?,
             rooms: saved.list(Parser::text)?,
             timers: saved.list(|saved| Ok((saved.number()?, saved.number()?)))?,
-            unsent: saved.bytes()?,
+            unsent: saved.list(Parser::bytes)?,
             replies: saved.number()?,
             client: is_listed.then(|| read_client(saved, id, proxy)).transpose()?,
-            waiting: has_waiting.then(|| saved.bytes()).transpose()?,
+            waiting: has_waiting.then(|| saved.list(Parser::bytes)).transpose()?,
             close: has_close.then(|| read_close(saved)).transpose()?,
         };
-        ensure(open.replies <= open.unsent.len() as u64).map(|()| open)
+        ensure(open.replies <= open.unsent.iter().map(|run| run.len() as u64).sum()).map(|()| open)
     }
 }
 

@@ -28,10 +28,12 @@ impl<H: Handler> Visit<'_, H> {
             let entry = &mut connections.table[slot];
             if entry.intake.take_unfinished() {
                 // The peer has spoken; that we come to it only now is not its silence.
-                entry.connection.note_progress(connections.now);
+                if entry.connection.buffered() > 0 {
+                    entry.connection.note_progress(connections.now);
+                }
                 self.deliver(Input::empty());
             } else if entry.intake.is_readable() {
-                while self.read(buffer) {}
+                while self.read(buffer) && self.context.connections.hold(slot).is_none() {}
             }
         }
         if self.context.connections.table[slot].sending.wants_drained {

@@ -21,8 +21,6 @@ pub struct Entry {
     pub intake: Intake,
     pub phase: Phase,
     pub sending: Sending,
-    /// What the transport held when it last filled up, or an alarm last rang.
-    pub in_flight: u32,
 }
 
 /// What the hub has done about the transport.
@@ -65,7 +63,6 @@ impl Entry {
             intake: Intake::NEW,
             phase: Phase { seated, ..Phase::default() },
             sending: Sending::default(),
-            in_flight: 0,
         }
     }
 

@@ -1,6 +1,7 @@
 //! Messages and descriptors over a Unix socket, each within a deadline.
 
 use super::message::Message;
+use crate::hub::host::Hub;
 use rustix::io::Errno;
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
@@ -19,9 +20,14 @@ const CONTROL: usize = rustix::cmsg_space!(ScmRights(MOST_DESCRIPTORS));
 /// A message is read in pieces of this size, so that a false length reserves nothing.
 const PIECE: usize = 256 * 1024;
 
+/// The longest that one call waits.
+const GLANCE: Duration = Duration::from_millis(100);
+
 pub struct Channel {
     stream: UnixStream,
     deadline: Option<Instant>,
+    /// If this hub is told to shut down, whatever is being done fails.
+    pub unless_stopping: Option<Hub>,
 }
 
 impl Channel {
@@ -33,7 +39,7 @@ impl Channel {
             return Err(io::Error::new(ErrorKind::PermissionDenied, reason));
         }
         stream.set_nonblocking(false)?;
-        Ok(Self { stream, deadline: None })
+        Ok(Self { stream, deadline: None, unless_stopping: None })
     }
 
     /// All that follows must be done within this time.
@@ -124,11 +130,14 @@ impl Channel {
     }
 
     fn time_left(&self) -> io::Result<Option<Duration>> {
+        if self.unless_stopping.as_ref().is_some_and(Hub::is_stopping) {
+            return Err(io::Error::other("this server was told to stop"));
+        }
         match self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())) {
             Some(Duration::ZERO) => {
                 Err(io::Error::new(ErrorKind::TimedOut, "the other process took too long"))
             }
-            left => Ok(left),
+            left => Ok(Some(left.map_or(GLANCE, |left| left.min(GLANCE)))),
         }
     }
 }

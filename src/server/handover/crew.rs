@@ -26,7 +26,7 @@ pub trait Mover {
     fn sockets(&mut self) -> &mut Sockets;
     fn slots(&self) -> Vec<usize>;
     fn is_between_saving_points(&self, slot: usize) -> bool;
-    fn is_stopping(&self) -> bool;
+    fn unfinished_bytes(&self, slot: usize) -> usize;
     fn halt(&mut self, slot: usize, halted: bool);
     fn drain_mail(&mut self, now: Time) -> bool;
     fn save(&mut self, now: Time, slot: usize) -> Option<Vec<u8>>;
@@ -53,8 +53,8 @@ impl<H: Handler> Mover for Worker<H, Sockets> {
         self.is_between_saving_points(slot)
     }
 
-    fn is_stopping(&self) -> bool {
-        self.is_stopping()
+    fn unfinished_bytes(&self, slot: usize) -> usize {
+        self.unfinished_bytes(slot)
     }
 
     fn halt(&mut self, slot: usize, halted: bool) {

@@ -15,6 +15,7 @@ use std::{io, mem, thread};
 const GREETING: Duration = Duration::from_secs(1);
 /// With all else halted, connections get this long to reach a saving point.
 const LAST_CALL: Duration = Duration::from_millis(50);
+const FLUSH: Duration = Duration::from_secs(1);
 /// A message ends at about this size.
 const BATCH: usize = 1 << 20;
 /// Saved connections share no frames. So once this much has been sent, only small ones move.
@@ -92,28 +93,24 @@ fn halt(settings: &Handover, crew: &Crew) -> io::Result<()> {
     halt_and_wait(crew, LAST_CALL.min(settings.patience), true)
 }
 
-/// Halts those that are between saving points, or everyone, and waits for the former.
+/// Halts those that are between saving points, or everyone, and waits for the former. One that is
+/// halted begins no further message, so their number runs down.
 fn halt_and_wait(crew: &Crew, patience: Duration, everyone: bool) -> io::Result<()> {
-    let mut awaited = crew.ask_all(move |_, Station { worker, .. }| {
-        let mut slots = worker.slots();
-        slots.retain(|&slot| {
+    let halt = move |_, Station { worker, .. }: &mut Station<'_>| {
+        let mut awaits_any = false;
+        for slot in worker.slots() {
             let is_awaited =
-                worker.sockets().can_move(slot) && worker.is_between_saving_points(slot);
+                worker.is_between_saving_points(slot) && worker.sockets().can_move(slot);
             if everyone || is_awaited {
                 worker.halt(slot, true);
             }
-            is_awaited
-        });
-        slots
-    })?;
+            awaits_any |= is_awaited;
+        }
+        awaits_any
+    };
     let start = Instant::now();
-    while awaited.iter().any(|slots| !slots.is_empty()) && start.elapsed() < patience {
+    while crew.ask_all(halt)?.contains(&true) && start.elapsed() < patience {
         thread::sleep(Duration::from_millis(2));
-        awaited = crew.ask_all(move |number, station| {
-            let mut slots = awaited.swap_remove(number);
-            slots.retain(|&slot| station.worker.is_between_saving_points(slot));
-            slots
-        })?;
     }
     Ok(())
 }
@@ -127,9 +124,11 @@ fn transfer(
 ) -> io::Result<Vec<(usize, usize)>> {
     crew.set_stance(Stance::Frozen)?;
     while crew.ask_all(|_, station| station.worker.drain_mail(station.now))?.contains(&true) {}
-    if crew.ask_all(|_, station| station.worker.is_stopping())?.contains(&true) {
+    if hub.is_stopping() {
         return Err(stopping());
     }
+    // The successor would hear what we publish after it has subscribed, and deliver it again.
+    hub.flush(FLUSH);
     lock(convoy).channel.allow(settings.timeout);
     lock(convoy).channel.send(&Message::Begin { id_mark: hub.id_mark() }, &[])?;
     let shared = convoy.clone();
@@ -165,7 +164,8 @@ fn send_connections(
             && let Some(slot) = slots.next()
         {
             if worker.sockets().can_move(slot)
-                && let Some(saved) = worker.save(*now, slot).filter(|it| it.len() <= most)
+                && worker.unfinished_bytes(slot) <= most
+                && let Some(saved) = worker.save(*now, slot)
             {
                 bytes += saved.len();
                 travellers.push(Traveller { transport: worker.sockets().describe(slot), saved });

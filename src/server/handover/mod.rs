@@ -27,6 +27,10 @@ use std::time::Duration;
 
 const SUCCESSOR: Token = Token(0);
 const STOP: Token = Token(1);
+/// Descriptors that are kept for a successor's socket and for copies of the listeners.
+const SPARES: usize = 16;
+/// After a failure, when to look for another successor that may be waiting.
+const RETRY: Duration = Duration::from_millis(200);
 
 pub(super) struct Conductor {
     settings: Handover,
@@ -82,29 +86,29 @@ impl Conductor {
             take::run(channel, &self.settings, hub, crew)
                 .map_err(|it| self.settings.failure(it))?;
         }
-        let mut events = Events::with_capacity(2);
+        let (mut events, mut wait) = (Events::with_capacity(2), None);
         loop {
-            let wait = match self.door.accept() {
-                Ok((stream, _)) => {
-                    let door = self.door.as_fd();
-                    let attempt = |channel| give::run(channel, door, &self.settings, hub, crew);
-                    match Channel::new(stream.into()).and_then(attempt) {
-                        Ok(()) => return Ok(()),
-                        Err(error) => {
-                            log::warn!("the handover failed, so this server goes on: {error}")
-                        }
-                    }
-                    Some(Duration::from_millis(10))
-                }
-                Err(error) if error.kind() == ErrorKind::WouldBlock => None,
-                // There may be no descriptor left.
-                Err(_) => Some(Duration::from_millis(50)),
-            };
+            // A server that is out of descriptors is one that an operator wants to restart.
+            let spares: Vec<_> =
+                (0..SPARES).map(|_| self.door.as_fd().try_clone_to_owned()).collect();
             match self.poll.poll(&mut events, wait) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
                 _ if events.iter().any(|event| event.token() == STOP) => return Ok(()),
-                _ => {}
+                _ if hub.is_stopping() => return Ok(()),
+                _ => drop(spares),
             }
+            let door = self.door.as_fd();
+            let attempt = self.door.accept().and_then(|(stream, _)| {
+                give::run(Channel::new(stream.into())?, door, &self.settings, hub, crew)
+            });
+            wait = match attempt {
+                Ok(()) => return Ok(()),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => None,
+                Err(error) => {
+                    log::warn!("the handover failed, so this server goes on: {error}");
+                    Some(RETRY)
+                }
+            };
         }
     }
 }

@@ -23,9 +23,13 @@ pub fn greet(settings: &Handover) -> io::Result<Option<(Socket, Vec<Listener>, C
         stream => Channel::new(stream?)?,
     };
     channel.allow(settings.timeout);
-    channel.send(&Message::Hello, &[])?;
-    let (Message::Listeners { connections }, sockets) = channel.receive(1024)? else {
-        return Err(garbled());
+    let answer = channel.send(&Message::Hello, &[]).and_then(|()| channel.receive(1024));
+    let (connections, sockets) = match answer {
+        Ok((Message::Listeners { connections }, sockets)) => (connections, sockets),
+        Ok(_) => return Err(garbled()),
+        // It is shutting down, and has given up its listeners.
+        Err(error) if has_left(&error) => return Ok(None),
+        Err(error) => return Err(error),
     };
     let mut sockets = sockets.into_iter().map(Socket::from);
     let door = sockets.next().ok_or_else(garbled)?;
@@ -34,6 +38,13 @@ pub fn greet(settings: &Handover) -> io::Result<Option<(Socket, Vec<Listener>, C
     let highest = connections.saturating_add(64).try_into().unwrap_or(i32::MAX);
     let _ = rustix::io::fcntl_dupfd_cloexec(&door, highest);
     Ok(Some((door, sockets.map(Listener).collect(), channel)))
+}
+
+fn has_left(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset | ErrorKind::BrokenPipe
+    )
 }
 
 /// The loops are frozen, and stay so until the connections are ours.
@@ -46,6 +57,7 @@ pub fn run(mut channel: Channel, settings: &Handover, hub: &Hub, crew: &Crew) ->
 
 fn receive(channel: &mut Channel, settings: &Handover, hub: &Hub, crew: &Crew) -> io::Result<u64> {
     crew.set_stance(Stance::Frozen)?;
+    channel.unless_stopping = Some(hub.clone());
     channel.send(&Message::Ready, &[])?;
     // The old server's patience may be longer than ours. If it fails or dies, we hear of it.
     channel.allow(Duration::MAX);
@@ -79,10 +91,11 @@ fn receive(channel: &mut Channel, settings: &Handover, hub: &Hub, crew: &Crew) -
     channel
         .send(&Message::Holding { refused: refused.into_iter().map(|it| it.0).collect() }, &[])?;
     // Giving up now could lose every connection, as the old server may be about to let go.
+    channel.unless_stopping = None;
     channel.allow(Duration::MAX);
     match channel.expect(&Message::Yours) {
         // One that carries on says so first. This one has died, and the sockets are ours alone.
-        Err(it) if matches!(it.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset) => {}
+        Err(error) if has_left(&error) => {}
         outcome => outcome?,
     }
     Ok(count)
