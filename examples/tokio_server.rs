@@ -1,10 +1,9 @@
-//! The hub on a tokio listener of its own, beside a task that sends to all its clients once a
-//! minute. It echoes: `cargo run --example tokio_server --features tokio [ADDR]`.
+//! The hub on a tokio listener of its own. It echoes:
+//! `cargo run --example tokio_server --features tokio [ADDR]`.
 
 use keelws::Message;
-use keelws::hub::{Admission, Arrival, Audience, Handler, Peer, Result, Settings};
+use keelws::hub::{Admission, Arrival, Handler, Peer, Result, Settings};
 use keelws::server::tokio::Server;
-use std::time::Duration;
 use tokio::net::TcpListener;
 
 #[derive(Clone)]
@@ -22,35 +21,27 @@ impl Handler for Echo {
     }
 }
 
-async fn serve(listener: TcpListener, period: Duration) -> Result {
-    let server = Server::new(Settings::new()).with_listener(listener);
-    let handle = server.handle();
-    let running = tokio::spawn(server.run(Echo));
-    while !running.is_finished() {
-        tokio::time::sleep(period).await;
-        handle.broadcast(Audience::everyone(), format!("{} connected", handle.count()))?;
-    }
-    Ok(running.await??)
-}
-
 #[tokio::main]
 async fn main() -> Result {
     let listener =
         TcpListener::bind(std::env::args().nth(1).unwrap_or("127.0.0.1:9001".into())).await?;
     println!("listening on ws://{}/", listener.local_addr()?);
-    serve(listener, Duration::from_secs(60)).await
+    // `Echo`'s state is `Send`, so the server can be a task like any other.
+    Ok(tokio::spawn(Server::new(Settings::new()).with_listener(listener).run(Echo)).await??)
 }
 
 #[tokio::test]
-async fn it_echoes_and_announces() -> Result {
+async fn it_echoes_until_it_is_stopped() -> Result {
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let request =
         keelws::handshake::ClientRequest::new(&format!("ws://{}", listener.local_addr()?))?;
-    tokio::spawn(serve(listener, Duration::from_millis(10)));
+    let server = Server::new(Settings::new()).with_listener(listener);
+    let (stop, running) = (server.stopper(), tokio::spawn(server.run(Echo)));
     let mut socket = keelws::adapter::tokio::connect(&request, &keelws::Config::new()).await?;
     socket.send("hello").await?;
-    for expected in ["hello", "1 connected"] {
-        while socket.recv().await?.expect("an open connection") != expected.into() {}
-    }
-    Ok(())
+    assert_eq!(socket.recv().await?, Some("hello".into()));
+    stop();
+    assert_eq!(socket.recv().await?, None);
+    drop(socket);
+    Ok(running.await??)
 }
