@@ -12,7 +12,7 @@ use crate::ways::{User, Way, listen, mount};
 use crate::wire::*;
 use axum::http::Extensions;
 use keelws::adapter::tokio as ws;
-use keelws::app::{App, Route};
+use keelws::app::{App, Applicant, Route, Tasks};
 use keelws::handshake::{ClientRequest, Response};
 use keelws::hub::{Admission, Arrival, Handler, Peer, Result, Settings};
 use keelws::server::tokio::Server;
@@ -102,17 +102,32 @@ fn every_refusal_reaches_the_web_server_as_a_response() {
 }
 
 #[test]
-fn a_client_that_leaves_while_it_waits_frees_its_place() {
-    let (sender, tickets) = mpsc::channel();
-    let app =
-        guarded(move |arrival| Ok(sender.send(arrival.defer()).map(|()| Admission::Defer)?));
-    let server = Way::Axum.start(app, Settings::new());
-    let mut socket = dial(server.address);
-    socket.write_all(REQUEST.as_bytes()).unwrap();
-    let ticket = tickets.recv_timeout(PATIENCE).unwrap();
-    drop(socket);
-    ticket.resume(());
-    eventually(|| matches!(server.handle.counters(), it if (it.opened, it.connections) == (1, 0)));
+fn an_async_handler_awaits_in_admission_and_is_cancelled_if_its_client_leaves_meanwhile() {
+    let (runtime, (sender, vigils)) = (tokio::runtime::Runtime::new().unwrap(), mpsc::channel());
+    let tasks = Tasks::new(runtime.handle().clone(), move |applicant: Applicant| {
+        let (alive, vigil) = mpsc::channel::<()>();
+        sender.send(vigil).unwrap();
+        async move {
+            let _alive = alive;
+            tokio::time::sleep(Duration::from_millis(applicant.query("wait")?.unwrap_or(1))).await;
+            let peer = applicant.accept();
+            while let Some(message) = peer.recv().await {
+                peer.send(message).await?;
+            }
+            Ok(())
+        }
+    });
+    let settings = Settings::new().with_config(Config::new().with_handshake_timeout(2 * PATIENCE));
+    for way in Way::ALL {
+        let server = way.start(tasks.clone(), settings.clone());
+        let mut socket = dial(server.address);
+        socket.write_all(REQUEST.replace("/chat", "/?wait=100000").as_bytes()).unwrap();
+        let vigil = vigils.recv_timeout(PATIENCE).unwrap();
+        drop(socket);
+        assert_eq!(vigil.recv_timeout(PATIENCE), Err(mpsc::RecvTimeoutError::Disconnected));
+        assert_echoes(&mut server.raw());
+        vigils.recv().unwrap();
+    }
 }
 
 #[tokio::test]

@@ -91,8 +91,15 @@ impl Transport {
     /// Goes on with all that the hub does not ask for again. With `pinned`, a new socket moves to
     /// the present runtime.
     pub fn advance(&mut self, pinned: bool) {
+        let cx = &mut Context::from_waker(&self.io.waker);
+        // The web server drops a request whose client has left.
+        if let Some(Handover::Deciding(decide, _)) = self.handover.as_deref_mut()
+            && decide.poll_closed(cx).is_ready()
+        {
+            self.io.failure = Some(ErrorKind::ConnectionAborted);
+        }
         if let Some(Handover::Accepted(stream)) = self.handover.as_deref_mut() {
-            match stream.as_mut().poll(&mut Context::from_waker(&self.io.waker)) {
+            match stream.as_mut().poll(cx) {
                 Poll::Pending => return,
                 Poll::Ready(Ok((stream, early))) => {
                     self.handover = (!early.is_empty()).then(|| Box::new(Handover::Early(early)));
