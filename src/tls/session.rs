@@ -35,7 +35,9 @@ impl Session {
                     match self.decrypt_more(io) {
                         Ok(_) => rounds += 1,
                         Err(error) if error.kind() != ErrorKind::WouldBlock && len == 0 => {
-                            return Err(error);
+                            // What was decrypted just before a fault is delivered first.
+                            let len = self.tls.reader().read(buffer).unwrap_or(0);
+                            return if len > 0 { Ok(Some(len)) } else { Err(error) };
                         }
                         Err(error) if len + rounds == 0 => return Err(error),
                         Err(_) => break,

@@ -32,6 +32,7 @@ on_every_host! {
     a_large_send_goes_on_beside_a_waiting_receive
     last_words_outlive_a_failed_send
     last_words_outlive_a_failed_pong
+    last_words_outlive_a_fault_right_behind_them
     a_send_to_a_peer_that_stopped_reading_fails
     dropping_sends_1001
     a_trickle_does_not_put_off_the_close_timeout
@@ -78,6 +79,16 @@ fn last_words_outlive_a_failed_send(host: Host) {
 
 fn last_words_outlive_a_failed_pong(host: Host) {
     expect_last_words(deserted(host, 0x89));
+}
+
+/// To TLS, a record that does not decrypt is as fatal as the alert with which some servers hang up.
+fn last_words_outlive_a_fault_right_behind_them(host: Host) {
+    let (socket, mut peer) = host.open(&Config::new());
+    let frames = [peer.frame(0x81, b"last"), peer.frame(0x88, b"\x0f\xa1why")].concat();
+    let bytes = [&peer.encrypt(&frames)[..], &[0x17, 3, 3, 0, 32], &[0; 32]].concat();
+    peer.tcp.write_all(&bytes).unwrap();
+    peer.tcp.shutdown(std::net::Shutdown::Write).unwrap();
+    expect_last_words(socket);
 }
 
 fn a_send_to_a_peer_that_stopped_reading_fails(host: Host) {
