@@ -51,6 +51,9 @@ impl ServerCertVerifier for Verifier {
                 let cause = std::io::Error::other(format!("the server's {}", der::VERSION_1));
                 Err(Error::Other(OtherError(Arc::new(cause))))
             }
+            Err(error) if is_about_the_mark(&error) && !self.listed.contains(certificate) => {
+                Err(rustls::CertificateError::UnknownIssuer.into())
+            }
             verdict => verdict,
         }
     }

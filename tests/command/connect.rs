@@ -37,7 +37,8 @@ impl Handler for Picky {
 
     fn admit(&mut self, arrival: &mut Arrival) -> Result<Admission<()>> {
         let known = arrival.request().headers().get_str("Key") == Some("a: b");
-        Ok(if known { Admission::Accept(()) } else { Admission::Refuse(Response::new(401)) })
+        let refusal = Response::text(401, "who\x1b?\n");
+        Ok(if known { Admission::Accept(()) } else { Admission::Refuse(refusal) })
     }
 
     fn message(&mut self, peer: &mut Peer, _: &mut (), message: Message) -> Result {
@@ -55,7 +56,7 @@ fn it_sends_headers_and_subprotocols_and_fails_on_a_refusal_or_a_bad_close() {
         Settings::new().with_config(Config::new().with_protocols(["b"]).unwrap()),
     );
     let mut connect = keelws(&format!("connect ws://{} --protocol a --protocol b", server.address));
-    assert!(run(&mut connect, b"").unwrap_err().contains("401"));
+    assert!(run(&mut connect, b"").unwrap_err().contains(r#"401: "who\u{1b}?""#));
     connect.args(["--header", "Key: a: b"]);
     assert_eq!(run(&mut connect, b"protocol\n").unwrap(), b"Some(\"b\")\n");
     assert!(run(&mut connect, b"other\n").unwrap_err().contains("4400: no"));

@@ -65,7 +65,12 @@ fn a_self_signed_authority_may_be_the_server_if_its_name_and_dates_are_good() {
         }
     }
     let [server, twin] = [(); 2].map(|()| Identity::new(HOST, &[HOST], |_| {}));
-    assert!(server.connect(HOST, &twin).unwrap_err().contains("invalid peer certificate"));
+    assert!(
+        server
+            .connect(HOST, &twin)
+            .unwrap_err()
+            .contains("invalid peer certificate: UnknownIssuer")
+    );
 }
 
 #[test]

@@ -11,7 +11,7 @@ use crate::signals::on_signal;
 use console::{Console, lock};
 use keelws::CloseCode;
 use keelws::adapter::blocking::{Reconnector, Sender, Socket, Stopper, WebSocket};
-use keelws::dial::Backoff;
+use keelws::dial::{Backoff, DialError};
 use keelws::hub::Result;
 use std::sync::{Arc, Mutex};
 
@@ -34,7 +34,7 @@ pub fn run(args: &Connect) -> Result {
                 *lock(&current) = None;
                 judge(&socket)
             }
-            Err(error) => Err(error.into()),
+            Err(error) => Err(explain(&error).into()),
         };
         let (true, Err(error), Ok(Some(delay))) = (args.reconnect, &outcome, client.delay()) else {
             return outcome;
@@ -43,6 +43,15 @@ pub fn run(args: &Connect) -> Result {
         if !client.wait()? {
             return outcome;
         }
+    }
+}
+
+/// Adds the start of a refusal's body, where the server may have said why.
+fn explain(error: &DialError) -> String {
+    let body = String::from_utf8_lossy(error.response().map_or(&[], |response| response.body()));
+    match body.trim().chars().take(500).collect::<String>() {
+        text if text.is_empty() => error.to_string(),
+        text => format!("{error}: {text:?}"),
     }
 }
 
