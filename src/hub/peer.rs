@@ -110,6 +110,9 @@ impl Peer<'_> {
     /// Stops or resumes reading from the peer, so that a slow database slows the client. From the
     /// end of this call no message, ping or pong is delivered; none is lost, and the wait does not
     /// count towards the idle timeout. Sending, timers and `drained` go on.
+    ///
+    /// A write that fails ends the connection with its input unread. A peer that reads nothing
+    /// while the handler [waits for that](Self::request_drained) is idle all the same.
     pub fn set_paused(&mut self, paused: bool) {
         self.context.connections.select(self.slot);
         self.context.connections.table[self.slot].phase.paused = paused;

@@ -196,6 +196,31 @@ fn a_send_waits_for_a_slow_reader_and_fails_harmlessly_after_the_close() {
 }
 
 #[test]
+fn a_peer_that_never_reads_is_idle_although_its_task_has_paused_it() {
+    let stage = Stage::new(Settings::new(), async |applicant: Applicant| {
+        let is_slow = applicant.param::<String>("mode")? == "slow";
+        let peer = applicant.accept();
+        if is_slow {
+            sleep(HOUR).await;
+        }
+        while let Some(message) = peer.recv().await {
+            peer.send(message).await?;
+        }
+        Ok(())
+    });
+    let mut clients = ["/a", "/slow"].map(|path| stage.connect(path));
+    for client in &mut clients {
+        client.set_stalled(true);
+        (0..1000).for_each(|_| client.send(vec![0; 1000]));
+    }
+    stage.settle();
+    stage.host.advance(Duration::from_secs(120));
+    stage.settle();
+    // The one whose task is busy with something else may wait on.
+    assert_eq!((stage.host.handle().count(), stage.runtime.metrics().num_alive_tasks()), (1, 1));
+}
+
+#[test]
 fn a_mailbox_that_others_have_filled_refuses_no_task() {
     let stage = Stage::new(Settings::new().with_max_mailbox(1000), relay);
     let [mut ann, mut bob] = ["/a"; 2].map(|path| stage.connect(path));

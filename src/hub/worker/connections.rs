@@ -268,7 +268,10 @@ impl Connections {
         if self.outbox.is_blocked(slot) && self.reply_room(slot).is_none() {
             Some(Hold::Replies)
         } else if self.is_paused(slot) {
-            Some(Hold::Paused)
+            // A handler that waits for the peer to read must not excuse it for reading nothing.
+            let awaits_peer =
+                self.outbox.is_blocked(slot) && self.table[slot].sending.wants_drained;
+            Some(if awaits_peer { Hold::Replies } else { Hold::Paused })
         } else if self.slowed_until(slot).is_some() {
             Some(Hold::Rate)
         } else if self.debt == Debt::Deep && self.may_bring_much(slot) {
