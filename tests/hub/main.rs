@@ -7,6 +7,7 @@ mod commands;
 mod handle;
 mod json;
 mod limits;
+mod logged;
 mod middleware;
 #[cfg(feature = "axum")]
 mod on_tokio;

@@ -7,6 +7,7 @@ mod certificates;
 #[path = "../support/redis_server.rs"]
 mod redis_server;
 
+use crate::logged::logged;
 use crate::running::*;
 use crate::ways::{User, Way, listen, mount};
 use crate::wire::*;
@@ -14,9 +15,9 @@ use axum::http::Extensions;
 use keelws::adapter::tokio as ws;
 use keelws::app::{App, Applicant, Route, Tasks};
 use keelws::handshake::{ClientRequest, Response};
-use keelws::hub::{Admission, Arrival, Handler, Peer, Result, Settings};
+use keelws::hub::{Admission, Arrival, Backplane, Handler, Inlet, Peer, Result, Settings};
 use keelws::server::tokio::Server;
-use keelws::{CloseCode, Config, Message};
+use keelws::{CloseCode, Config, Message, Prepared};
 use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr, Shutdown, SocketAddr};
 use std::rc::Rc;
@@ -98,6 +99,47 @@ fn every_refusal_reaches_the_web_server_as_a_response() {
         let server = way.start(app.clone(), settings);
         let _seated = open(server.address, "/chat");
         assert_eq!(&ask(server.address, REQUEST).1[9..12], "503");
+    }
+}
+
+#[test]
+fn the_log_has_the_address_of_a_refused_client() {
+    let app = guarded(|_| Ok(Admission::Refuse(Response::text(401, "who goes there"))));
+    for way in Way::ALL {
+        let server = way.start(app.clone(), Settings::new());
+        let lines = logged("who goes there", || drop(ask(server.address, REQUEST)));
+        assert!(matches!(&lines[..], [one] if one.contains(" from 127.0.0.1:")), "{lines:?}");
+    }
+}
+
+#[test]
+fn a_shutdown_flushes_the_backplane_last() {
+    struct Calls(mpsc::Sender<&'static str>);
+
+    impl Backplane for Calls {
+        fn start(&self, _: Inlet) {}
+
+        fn subscribe(&self, _: &str) {}
+
+        fn unsubscribe(&self, _: &str) {
+            self.0.send("unsubscribe").unwrap();
+        }
+
+        fn publish(&self, _: Option<&str>, _: &Prepared) {}
+
+        fn flush(&self, _: Duration) {
+            self.0.send("flush").unwrap();
+        }
+    }
+
+    for way in Way::ALL {
+        let (sender, calls) = mpsc::channel();
+        let server = way.start(Lobby, Settings::new().with_backplane(Calls(sender)));
+        let socket = server.raw();
+        eventually(|| server.handle.member_count("r") == 1);
+        server.handle.shutdown();
+        drop((socket, server));
+        assert_eq!(calls.try_iter().collect::<Vec<_>>(), ["unsubscribe", "flush"]);
     }
 }
 

@@ -1,14 +1,15 @@
 //! What a route carries besides its handler, and reaching its clients.
 
 use crate::commands::{Commands, code, received};
+use crate::logged::logged;
 use keelws::app::{App, Route};
 use keelws::handshake::Response;
 use keelws::hub::{Admission, Arrival, Audience, Result, Settings};
 use keelws::testing::TestHost;
 use keelws::{CloseCode, Config};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, channel};
-use std::sync::{Arc, Mutex};
 
 const PASS: Result<Admission<()>> = Ok(Admission::Accept(()));
 
@@ -162,28 +163,11 @@ fn the_observer_hears_of_a_parameter_that_the_route_lacks() {
     assert_eq!(heard.try_iter().collect::<Vec<_>>(), [expected]);
 }
 
-struct Warnings(Mutex<Vec<String>>);
-
-impl log::Log for Warnings {
-    fn enabled(&self, _: &log::Metadata) -> bool {
-        true
-    }
-
-    fn log(&self, record: &log::Record) {
-        self.0.lock().unwrap().push(record.args().to_string());
-    }
-
-    fn flush(&self) {}
-}
-
 #[test]
 fn a_pattern_in_another_routers_spelling_logs_ours() {
-    static WARNINGS: Warnings = Warnings(Mutex::new(Vec::new()));
-    log::set_logger(&WARNINGS).unwrap();
-    log::set_max_level(log::LevelFilter::Warn);
-    app(["/old/:room/*rest", "/old/a:b/é/{room}"].map(|it| Route::new(it, Commands)));
-    let mut warnings = WARNINGS.0.lock().unwrap().clone();
-    warnings.retain(|it| it.contains("/old/"));
+    let warnings = logged("/old/", || {
+        app(["/old/:room/*rest", "/old/a:b/é/{room}"].map(|it| Route::new(it, Commands)));
+    });
     assert!(
         matches!(&warnings[..], [one] if one.ends_with("`/old/{room}/{*rest}`")),
         "{warnings:?}"

@@ -39,7 +39,7 @@ mod upgrade;
 
 pub use service::Service;
 
-use super::StopOnDrop;
+use super::{LAST_FLUSH, StopOnDrop};
 use crate::hub::host::Hub;
 use crate::hub::{Counters, Handle, Handler, Settings};
 use bell::Bell;
@@ -181,6 +181,9 @@ impl Server {
             outcome = outcome.and(ending.unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
         }
         acceptors.shutdown().await;
+        let hub = self.guard.0.clone();
+        // It fails only if the runtime is going away, and then nobody waits for the flush.
+        let _ = tokio::task::spawn_blocking(move || hub.flush(LAST_FLUSH)).await;
         outcome
     }
 }

@@ -16,7 +16,7 @@ pub(super) struct Streams {
     /// The worker has an event loop of its own, to which sockets are moved.
     pinned: bool,
     transports: Vec<Option<Transport>>,
-    /// Of those whose request has not come yet.
+    /// Of those whose request has not come yet, or had no socket to ask again when it came.
     addresses: BTreeMap<usize, SocketAddr>,
     #[cfg(feature = "proxy-protocol")]
     pub headers: BTreeMap<usize, ProxyHeader>,
@@ -87,7 +87,10 @@ impl Network for Streams {
         if self.preamble(slot).is_none() {
             self.headers.remove(&slot);
         }
-        self.addresses.remove(&slot).map_or_else(|| self.at(slot).peer_addr(), Ok)
+        let Some(socket) = self.transports[slot].as_ref().and_then(Transport::socket) else {
+            return self.addresses.get(&slot).copied().ok_or(io::ErrorKind::NotConnected.into());
+        };
+        self.addresses.remove(&slot).map_or_else(|| socket.peer_addr(), Ok)
     }
 
     #[cfg(feature = "proxy-protocol")]

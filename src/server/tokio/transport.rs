@@ -172,10 +172,10 @@ impl Transport {
         self.session.as_deref()
     }
 
-    pub fn peer_addr(&self) -> io::Result<std::net::SocketAddr> {
+    pub fn socket(&self) -> Option<&TcpStream> {
         match &self.io.stream {
-            Stream::Tcp(socket) => socket.peer_addr(),
-            _ => Err(ErrorKind::NotConnected.into()),
+            Stream::Tcp(socket) => Some(socket),
+            _ => None,
         }
     }
 
