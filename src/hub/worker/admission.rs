@@ -1,5 +1,6 @@
 //! From a request to an open connection, or to a response.
 
+use super::answer;
 use super::application::Application;
 use super::context::Context;
 use super::{ending, fuel};
@@ -117,7 +118,7 @@ impl<H: Handler> Gate<'_, H> {
 
     fn accept(&mut self, arrival: &Arrival) -> bool {
         let Arrival { config, request, reply, .. } = arrival;
-        self.context.connections.accept(self.slot, config, request, reply)
+        answer::accept(&mut self.context.connections, self.slot, config, request, reply)
     }
 
     fn turn_away(&mut self, arrival: &Arrival, code: CloseCode, reason: &str) {
@@ -131,7 +132,7 @@ impl<H: Handler> Gate<'_, H> {
 
     fn respond(&mut self, response: &Response) {
         ending::explain(&mut self.context.connections, self.slot, response);
-        self.context.connections.respond(self.slot, response);
+        answer::respond(&mut self.context.connections, self.slot, response);
     }
 
     /// The client's fault is a 400 that names it. Ours is a 500 that tells nothing.

@@ -4,7 +4,7 @@ use super::application::Application;
 use super::context::Context;
 use super::intake::ReadBuffer;
 use super::serve::Visit;
-use super::{delivery, fuel};
+use super::{answer, delivery, fuel};
 use crate::handshake::HandshakeError;
 use crate::hub::handler::Handler;
 use crate::hub::network::Readiness;
@@ -25,7 +25,7 @@ pub fn run<H: Handler>(app: &mut Application<H>, context: &mut Context, buffer: 
     {
         context.connections.fuel.spend(8 * fuel::EVENT);
         // A timer is one more way to produce too fast.
-        if context.connections.throttle(slot).is_some() {
+        if context.connections.holds(slot).throttle().is_some() {
             context.set_timer(slot, token, Some(now + Duration::from_millis(1)));
             continue;
         }
@@ -76,7 +76,7 @@ fn ring<H: Handler>(
         delivery::expire(connections, slot);
         let entry = &connections.table[slot];
         if entry.phase.owes_answer && entry.connection.deadline().is_some_and(|time| time <= now) {
-            connections.respond(slot, &HandshakeError::Undecided.into());
+            answer::respond(connections, slot, &HandshakeError::Undecided.into());
         }
         let (connection, output) = connections.select(slot);
         connection.tick(output, now);

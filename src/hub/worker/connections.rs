@@ -7,27 +7,22 @@
 use super::budget::{Budget, Holding, Verdict};
 use super::callers::Callers;
 use super::fuel::{self, Fuel};
+use super::holds::{Debt, GRACE, Holds};
 use super::intake::Intake;
 use super::meters::Meters;
 use super::saved::Outline;
 use super::schedule::{Hold, Schedule, State};
 use super::table::{Entry, Table};
 use super::timers::Timers;
-use crate::handshake::{Reply, Request, Response};
 use crate::hub::handle::Handle;
 use crate::hub::network::{Network, Readiness};
 use crate::hub::output::outbox::Outbox;
 use crate::hub::shared::mailbox::Post;
-use crate::{CloseCode, Config, Connection, Output, SuspendError, Time, Transport};
+use crate::{CloseCode, Config, Connection, Output, Time, Transport};
 use std::collections::VecDeque;
 use std::io::ErrorKind;
 use std::mem;
 
-/// A connection is not read while more of its replies than this are unsent.
-const PAUSE_FROM: usize = 256 * 1024;
-/// A connection may post this much while its worker is overdrawn, so that one that says little
-/// does not wait for one that floods.
-const GRACE: u16 = 16 * 1024;
 /// The most that the rest of one read takes in the engine.
 const PUT_OFF: usize = 512 * 1024;
 
@@ -48,16 +43,6 @@ pub struct Connections {
     /// How many connections were touched before the present task.
     touched_before: usize,
     debt: Debt,
-}
-
-/// How far the worker has drawn on its credit in any mailbox.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Debt {
-    Within,
-    /// Connections that post are held.
-    Overdrawn,
-    /// So are all whose next message may be large, as each could add one to the debt.
-    Deep,
 }
 
 impl Connections {
@@ -122,46 +107,6 @@ impl Connections {
         let mut entry = self.table.remove(slot);
         self.budget.update(slot, &mut entry.holding, Holding::default());
         self.timers.cancel(&mut entry.alarm);
-    }
-
-    /// Opens a connection whose request waits, or refuses it if it does not suit `config`. Says
-    /// whether it has opened.
-    pub fn accept(
-        &mut self,
-        slot: usize,
-        config: &Config,
-        request: &Request,
-        reply: &Reply,
-    ) -> bool {
-        let (now, entry) = (self.now, &self.table[slot]);
-        let to_host = entry.phase.owes_answer && !entry.connection.has_ending();
-        let (connection, output) = self.select(slot);
-        if !to_host {
-            return connection.accept_with(config, request, reply, output, now).is_ok();
-        }
-        match request.accept(config, reply) {
-            Ok((response, agreement)) => {
-                *connection = Connection::open(agreement, now);
-                output.network().answer(slot, Ok(response));
-                self.table[slot].phase.owes_answer = false;
-            }
-            Err(error) => self.respond(slot, &request.refusal(error)),
-        }
-        self.table[slot].connection.is_open()
-    }
-
-    /// Answers a request instead of opening. Does nothing once the handshake is over.
-    pub fn respond(&mut self, slot: usize, response: &Response) {
-        let to_host = mem::take(&mut self.table[slot].phase.owes_answer);
-        let (connection, output) = self.select(slot);
-        if to_host {
-            output.network().answer(slot, Err(response.clone()));
-            // The engine only records the refusal. The transport stays with the host's HTTP stack.
-            connection.respond(response, &mut Vec::new());
-            connection.abort("refused");
-        } else {
-            connection.respond(response, output);
-        }
     }
 
     /// The connection with its output.
@@ -262,70 +207,18 @@ impl Connections {
         }
     }
 
-    /// Why the connection's input must wait, if it must.
-    #[inline]
-    pub fn hold(&self, slot: usize) -> Option<Hold> {
-        if self.outbox.is_blocked(slot) && self.reply_room(slot).is_none() {
-            Some(Hold::Replies)
-        } else if self.is_paused(slot) {
-            // A handler that waits for the peer to read must not excuse it for reading nothing.
-            let awaits_peer =
-                self.outbox.is_blocked(slot) && self.table[slot].sending.wants_drained;
-            Some(if awaits_peer { Hold::Replies } else { Hold::Paused })
-        } else if self.slowed_until(slot).is_some() {
-            Some(Hold::Rate)
-        } else if self.debt == Debt::Deep && self.may_bring_much(slot) {
-            Some(Hold::Mailbox)
-        } else {
-            self.throttle(slot)
+    #[inline(always)]
+    pub fn holds(&self, slot: usize) -> Holds<'_> {
+        let (entry, outbox, meters) = (&self.table[slot], &self.outbox, self.meters.as_ref());
+        Holds {
+            slot,
+            entry,
+            outbox,
+            meters,
+            debt: self.debt,
+            has_bulk: self.has_bulk(),
+            now: self.now,
         }
-    }
-
-    fn may_bring_much(&self, slot: usize) -> bool {
-        let connection = &self.table[slot].connection;
-        connection.is_compressed() || connection.buffered() > GRACE.into()
-    }
-
-    /// A connection that is closing is read despite its handler's pause, for the peer's Close.
-    #[inline]
-    pub fn is_paused(&self, slot: usize) -> bool {
-        let entry @ Entry { phase, connection, .. } = &self.table[slot];
-        let can_be_saved = || {
-            connection.check_suspend() != Err(SuspendError::Ended)
-                && !entry.is_between_saving_points()
-        };
-        (phase.paused && connection.is_open()) || (phase.halted && can_be_saved())
-    }
-
-    /// When its rate limit lets the connection be read again, if that is not now. One that is
-    /// closing, or on its way to a point at which it can be saved, is not slowed.
-    #[inline]
-    pub fn slowed_until(&self, slot: usize) -> Option<Time> {
-        let until = self.meters.as_ref()?.held_until(slot, self.now)?;
-        let entry = &self.table[slot];
-        (entry.connection.is_open() && !entry.phase.halted).then_some(until)
-    }
-
-    /// Why the connection's handler should not be called to send more, if it should not.
-    #[inline]
-    pub fn throttle(&self, slot: usize) -> Option<Hold> {
-        let sending = self.table[slot].sending;
-        if self.debt != Debt::Within && sending.overdraft > GRACE {
-            Some(Hold::Mailbox)
-        } else if sending.in_bulk && self.is_bulk_behind() {
-            Some(Hold::Output)
-        } else {
-            None
-        }
-    }
-
-    /// How many more bytes of replies may back up before the connection is not read. What others
-    /// have sent to it does not count.
-    #[inline]
-    pub fn reply_room(&self, slot: usize) -> Option<usize> {
-        let connection = &self.table[slot].connection;
-        let limit = connection.config().max_send_queue().min(PAUSE_FROM);
-        if connection.is_open() { limit.checked_sub(self.outbox.replies_of(slot)) } else { Some(0) }
     }
 
     /// Whether a turn has something to do without any report.
@@ -470,9 +363,9 @@ impl Connections {
         let drained = entry.sending.wants_drained && self.outbox.unsent() == 0;
         let next = match (ends, drained, entry.intake.has_input()) {
             (true, ..) => State::Ready,
-            (_, true, _) => self.throttle(slot).map_or(State::Ready, State::Held),
+            (_, true, _) => self.holds(slot).throttle().map_or(State::Ready, State::Held),
             (.., false) => State::Waiting,
-            _ => self.hold(slot).map_or(State::Ready, State::Held),
+            _ => self.holds(slot).any().map_or(State::Ready, State::Held),
         };
         if self.meters.is_some() {
             self.pace(slot, next);
@@ -489,7 +382,7 @@ impl Connections {
     /// Sets the alarm that ends a [`Hold::Rate`], and keeps the count of slowed connections.
     #[inline(never)]
     fn pace(&mut self, slot: usize, next: State) {
-        let until = self.slowed_until(slot).filter(|_| next == State::Held(Hold::Rate));
+        let until = self.holds(slot).slowed_until().filter(|_| next == State::Held(Hold::Rate));
         if let Some(until) = until {
             self.timers.advance(&mut self.table[slot].alarm, slot, until);
         }

@@ -6,7 +6,7 @@
 use super::admission::Gate;
 use super::application::Application;
 use super::context::Context;
-use super::fuel;
+use super::{answer, fuel};
 use crate::CloseCode;
 use crate::handshake::Response;
 use crate::hub::audience::Audience;
@@ -182,7 +182,7 @@ fn shut_down(context: &mut Context) {
     context.circulate(&Audience::everyone(), &Content::Close(CloseCode::GOING_AWAY, reason.into()));
     let refusal = Response::text(503, reason);
     for slot in context.connections.table.slots().collect::<Vec<_>>() {
-        context.connections.respond(slot, &refusal);
+        answer::respond(&mut context.connections, slot, &refusal);
     }
     context.connections.end_task(None);
 }

@@ -24,7 +24,7 @@ impl<H: Handler> Visit<'_, H> {
     pub fn run(mut self, buffer: &mut ReadBuffer) {
         let (connections, slot) = (&mut self.context.connections, self.slot);
         connections.begin_task(Some(slot));
-        if connections.hold(slot).is_none() {
+        if connections.holds(slot).any().is_none() {
             let entry = &mut connections.table[slot];
             if entry.intake.take_unfinished() {
                 // The peer has spoken; that we come to it only now is not its silence.
@@ -33,7 +33,7 @@ impl<H: Handler> Visit<'_, H> {
                 }
                 self.deliver(Input::empty());
             } else if entry.intake.is_readable() {
-                while self.read(buffer) && self.context.connections.hold(slot).is_none() {}
+                while self.read(buffer) && self.context.connections.holds(slot).any().is_none() {}
             }
         }
         if self.context.connections.table[slot].sending.wants_drained {
@@ -190,7 +190,7 @@ impl<H: Handler> Visit<'_, H> {
     fn tell_drained(&mut self) {
         let (connections, slot) = (&mut self.context.connections, self.slot);
         connections.write(slot);
-        if connections.outbox.unsent() == 0 && connections.throttle(slot).is_none() {
+        if connections.outbox.unsent() == 0 && connections.holds(slot).throttle().is_none() {
             let entry = &mut connections.table[slot];
             entry.sending.wants_drained = false;
             if entry.connection.is_open() {
@@ -212,8 +212,9 @@ fn open_express(connections: &mut Connections, slot: usize) -> Option<usize> {
         return None;
     }
     let now = connections.now;
-    let room = connections.select(slot).0.whole_room().filter(|_| !connections.is_paused(slot))?;
-    let replies = connections.reply_room(slot)?;
+    let room =
+        connections.select(slot).0.whole_room().filter(|_| !connections.holds(slot).is_paused())?;
+    let replies = connections.holds(slot).reply_room()?;
     let (connection, output) = (&mut connections.table[slot].connection, &mut connections.outbox);
     connection.note_progress(now);
     let queue = connection.config().max_send_queue().saturating_sub(output.unsent());
@@ -224,14 +225,14 @@ fn open_express(connections: &mut Connections, slot: usize) -> Option<usize> {
 /// Whether the rest of the input must wait.
 #[inline]
 fn must_stop(connections: &mut Connections, slot: usize) -> bool {
-    if connections.reply_room(slot).is_none() {
+    if connections.holds(slot).reply_room().is_none() {
         connections.select(slot).1.make_room();
-        if connections.reply_room(slot).is_none() {
+        if connections.holds(slot).reply_room().is_none() {
             return true;
         }
     }
     (connections.is_out_of_fuel()
-        || connections.is_paused(slot)
-        || connections.slowed_until(slot).is_some())
+        || connections.holds(slot).is_paused()
+        || connections.holds(slot).slowed_until().is_some())
         && !connections.table[slot].connection.has_ending()
 }
