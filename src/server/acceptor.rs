@@ -39,7 +39,9 @@ impl Port {
         listener.0.set_nonblocking(true)?;
         #[cfg(unix)]
         if listener.local_addr().is_none() {
-            return Ok(Self::Unix(mio::net::UnixListener::from_std(listener.0.into())));
+            return Ok(Self::Unix(mio::net::UnixListener::from(std::os::fd::OwnedFd::from(
+                listener.0,
+            ))));
         }
         let inherits = cfg!(target_os = "linux") && listener.0.set_tcp_nodelay(true).is_ok();
         let no_delay = if inherits { NoDelay::Soon } else { NoDelay::No };

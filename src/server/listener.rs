@@ -57,7 +57,7 @@ impl From<TcpListener> for Listener {
 #[cfg(unix)]
 impl From<std::os::unix::net::UnixListener> for Listener {
     fn from(listener: std::os::unix::net::UnixListener) -> Self {
-        Self(listener.into())
+        Self(std::os::fd::OwnedFd::from(listener).into())
     }
 }
 

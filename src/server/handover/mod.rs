@@ -21,7 +21,7 @@ use channel::Channel;
 use mio::net::UnixListener;
 use mio::{Events, Interest, Poll, Token, Waker};
 use std::io::{self, ErrorKind};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -65,7 +65,7 @@ impl Conductor {
             Err(error) => return Err(settings.failure(error)),
         };
         door.set_nonblocking(true)?;
-        let (mut door, poll) = (UnixListener::from_std(door.into()), Poll::new()?);
+        let (mut door, poll) = (UnixListener::from(OwnedFd::from(door)), Poll::new()?);
         poll.registry().register(&mut door, SUCCESSOR, Interest::READABLE)?;
         let stop = Arc::new(Waker::new(poll.registry(), STOP)?);
         Ok((Self { settings, door, predecessor, poll, stop }, listeners))
