@@ -227,6 +227,7 @@ impl ServerSession {
 
     /// Bytes that have left the transport and that no read has returned yet. A caller that needs
     /// `n` more bytes of plaintext needs at least `n` less these from the transport.
+    #[cfg_attr(not(target_os = "linux"), allow(dead_code))]
     pub fn buffered(&self) -> usize {
         self.records.unfinished().len() + self.unread.bytes().len()
     }
