@@ -241,13 +241,11 @@ impl ServerSession {
     }
 
     /// The client's verified chain, its own certificate first. Empty if it has shown none.
-    #[cfg_attr(not(test), allow(dead_code, reason = "admission does not show it yet"))]
     pub fn peer_certificates(&self) -> &[CertificateDer<'static>] {
         self.records.state().peer_certificates().unwrap_or_default()
     }
 
     /// The name that the client asked for (SNI), in lower case.
-    #[cfg_attr(not(test), allow(dead_code, reason = "admission does not show it yet"))]
     pub fn server_name(&self) -> Option<&str> {
         self.name.as_deref()
     }
