@@ -56,10 +56,15 @@ impl Port {
         }
     }
 
-    fn accept(&mut self) -> io::Result<Accepted> {
+    /// Linux makes a whole socket before `accept` finds that nobody waits, which costs a tenth of
+    /// a short connection. So where a connection is `unlikely`, the listener is asked first.
+    fn accept(&mut self, unlikely: bool) -> io::Result<Accepted> {
         match self {
             Self::Tcp(listener, no_delay) => {
-                let (stream, address) = listener.accept().inspect_err(|error| {
+                let is_idle = unlikely && is_idle(listener);
+                let next =
+                    if is_idle { Err(ErrorKind::WouldBlock.into()) } else { listener.accept() };
+                let (stream, address) = next.inspect_err(|error| {
                     if *no_delay == NoDelay::Soon && error.kind() == ErrorKind::WouldBlock {
                         *no_delay = NoDelay::Inherited;
                     }
@@ -73,6 +78,11 @@ impl Port {
             Self::Unix(listener) => Ok((Stream::Unix(listener.accept()?.0), super::stream::LOCAL)),
         }
     }
+}
+
+/// Elsewhere than on Linux, a report is sure to follow only an `accept` that would block.
+fn is_idle(_listener: &mio::net::TcpListener) -> bool {
+    cfg_select! { target_os = "linux" => super::linux::has_no_input(_listener), _ => false }
 }
 
 pub(super) struct Acceptor {
@@ -115,8 +125,9 @@ impl Acceptor {
         now: Time,
         deal: &mut impl FnMut(usize, Accepted),
     ) -> Option<Time> {
-        for _ in 0..BATCH {
-            match self.ports[port].accept() {
+        let is_alone = self.ports.len() == 1;
+        for taken in 0..BATCH {
+            match self.ports[port].accept(taken > 0 || !is_alone) {
                 Ok(accepted) => {
                     deal(self.next, accepted);
                     self.next = (self.next + 1) % self.loops;

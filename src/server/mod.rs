@@ -28,6 +28,8 @@ mod acceptor;
 mod event_loop;
 #[cfg(all(unix, feature = "handover"))]
 mod handover;
+#[cfg(target_os = "linux")]
+mod linux;
 mod listener;
 #[cfg(feature = "proxy-protocol")]
 mod proxy_protocol;

@@ -1,5 +1,7 @@
 //! The hub's transports, as sockets with or without TLS.
 
+#[cfg(target_os = "linux")]
+use super::linux;
 #[cfg(feature = "proxy-protocol")]
 use super::proxy_protocol::{ProxyHeader, Stripped};
 #[cfg(feature = "tls")]
@@ -284,30 +286,5 @@ impl Network for Sockets {
     #[cfg(target_os = "linux")]
     fn in_flight(&self, slot: usize) -> usize {
         linux::unacknowledged(&*self.stream(slot).socket())
-    }
-}
-
-/// The two calls that neither mio nor socket2 wraps.
-#[cfg(target_os = "linux")]
-#[allow(unsafe_code)]
-pub(super) mod linux {
-    use libc::{SO_RCVLOWAT, SOL_SOCKET, TIOCOUTQ, c_int, socklen_t};
-    use std::os::fd::AsRawFd;
-
-    /// The kernel grows the receive buffer to fit the mark, so the mark is kept modest.
-    const MOST_LOW_WATER: usize = 1 << 20;
-
-    pub fn set_low_water(socket: &impl AsRawFd, bytes: usize) {
-        let (bytes, size) = (bytes.min(MOST_LOW_WATER) as c_int, size_of::<c_int>() as socklen_t);
-        let value = (&raw const bytes).cast();
-        // SAFETY: the option takes an `int`, and `value` points to one.
-        unsafe { libc::setsockopt(socket.as_raw_fd(), SOL_SOCKET, SO_RCVLOWAT, value, size) };
-    }
-
-    pub fn unacknowledged(socket: &impl AsRawFd) -> usize {
-        let mut bytes: c_int = 0;
-        // SAFETY: the request writes one `int`, and is given the address of one.
-        unsafe { libc::ioctl(socket.as_raw_fd(), TIOCOUTQ, &raw mut bytes) };
-        bytes as usize
     }
 }

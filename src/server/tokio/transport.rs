@@ -220,7 +220,7 @@ impl Transport {
     pub fn in_flight(&self) -> usize {
         match &self.io.stream {
             #[cfg(target_os = "linux")]
-            Stream::Tcp(socket) => crate::server::sockets::linux::unacknowledged(socket),
+            Stream::Tcp(socket) => crate::server::linux::unacknowledged(socket),
             _ => 0,
         }
     }
