@@ -3,7 +3,7 @@
 use crate::wire;
 use keelws::hub::{Admission, Arrival, Audience, Handler, Peer, Result, Settings};
 use keelws::testing::TestHost;
-use keelws::{CloseCode, Config, Message, QueuePolicy};
+use keelws::{CloseCode, Compression, Config, Message, QueuePolicy};
 
 /// A message's first byte says what to do with it, and its second names a room.
 struct Script {
@@ -53,26 +53,39 @@ fn play(seed: u64, one_by_one: bool) -> (Vec<Vec<String>>, [u64; 2]) {
     let config = Config::new()
         .with_max_send_queue([600, 20_000, 1 << 20][random.usize(..3)])
         .with_queue_policy(if random.bool() { QueuePolicy::Close } else { QueuePolicy::Error });
-    #[cfg(feature = "deflate")]
-    let config = config.with_compression(Some(keelws::Compression::new()));
+    let takeover = random.u8(..4) == 0;
+    let config = config.with_compression(Some(Compression::new().with_context_takeover(takeover)));
     let host = TestHost::new(Script { one_by_one }, Settings::new().with_config(config.clone()));
-    let mut clients = [(); 5].map(|()| {
-        let own = if random.u8(..8) == 0 { config.clone() } else { Config::new() };
+    let share = if random.bool() { 1 } else { 8 };
+    let compresses = [(); 5].map(|()| random.u8(..8) < share);
+    let mut clients = compresses.map(|compresses| {
+        let window = if random.u8(..12) == 0 { 10 } else { 15 };
+        let offer = compresses.then(|| Compression::new().with_peer_window_bits(window));
+        let own = Config::new().with_compression(offer);
         host.connect_with(&TestHost::request("/"), &own).unwrap()
     });
     for _ in 0..12 {
         clients[random.usize(..5)].set_stalled(random.bool());
-        let mut burst = Vec::new();
+        let (sender, mut burst) = (random.usize(..5), Vec::new());
         for _ in 0..10 {
             let order = [random.u8(..52), random.u8(..4)];
             let (run, most) =
                 [(20, 100), (20, 100), (6, 300), (6, 5000), (3, 20_000)][random.usize(..5)];
             for _ in 0..if order[0] < 35 { random.usize(1..run) } else { 1 } {
                 let filler = vec![random.u8(..); random.usize(..most)];
-                burst.extend(wire::masked(0x82, &[&order[..], &filler].concat()));
+                let message = [&order[..], &filler].concat();
+                let compressed = compresses[sender] && random.u8(..4) > 0;
+                burst.extend(if compressed {
+                    wire::stored(&message)
+                } else {
+                    wire::masked(0x82, &message)
+                });
+                if random.u8(..40) == 0 {
+                    burst.extend(wire::masked(0x89, b"ping"));
+                }
             }
         }
-        clients[random.usize(..5)].send_raw(&burst);
+        clients[sender].send_raw(&burst);
     }
     clients.iter_mut().for_each(|client| client.set_stalled(false));
     let describe = |message: Message| match message.as_bytes() {
@@ -93,7 +106,7 @@ fn play(seed: u64, one_by_one: bool) -> (Vec<Vec<String>>, [u64; 2]) {
 #[test]
 fn a_group_gets_what_its_members_would_get_one_by_one() {
     let mut messages = 0;
-    for seed in 0..40 {
+    for seed in 0..60 {
         let grouped = play(seed, false);
         assert_eq!(grouped, play(seed, true), "seed {seed}");
         messages += grouped.1[0];

@@ -49,6 +49,24 @@ fn a_large_room_is_written_over_several_turns_with_others_served_between() {
     assert!(crowd.iter().all(|it| it.messages().len() == 1));
 }
 
+#[cfg(feature = "deflate")]
+#[test]
+fn a_run_of_compressed_broadcasts_takes_one_write_for_each_member() {
+    let config = Config::new().with_compression(Some(keelws::Compression::new()));
+    let mut stage = Stage::new(Script::default(), Settings::new().with_config(config));
+    let offer = "\r\nSec-WebSocket-Extensions: permessage-deflate\r\n\r\n";
+    let room = stage.connect_with(1000, &crate::wire::REQUEST.replace("\r\n\r\n", offer));
+    room.iter().for_each(|it| it.send(&[JOIN, 0]));
+    stage.settle();
+    room[0].send_raw(&crate::wire::stored(&order(SAY, 0, 200)).repeat(40));
+    stage.tare();
+    stage.settle();
+    assert_eq!(stage.writes(), 1000);
+    for messages in room.iter().map(|it| it.messages()) {
+        assert!(messages.len() == 40 && messages.iter().all(|it| it.len() < 50));
+    }
+}
+
 #[test]
 fn farewells_at_a_shutdown_do_not_visit_those_who_are_leaving() {
     let config = Config::new().with_close_timeout(Duration::from_millis(200));

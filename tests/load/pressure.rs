@@ -98,9 +98,9 @@ fn time_that_we_make_a_sender_wait_is_not_its_silence() {
     let mut stage = Stage::new(Script::default(), Settings::new().with_config(config));
     let members = members(&mut stage, 0, 300);
     members[2..].iter().for_each(|it| it.discard());
-    members[0].send_raw(&frame(0x82, &order(TELL, 0, 20)).repeat(10_000));
+    members[0].send_raw(&frame(0x82, &order(TELL, 0, 20)).repeat(40_000));
     let mut heard = 0;
-    while heard < 10_000 {
+    while heard < 40_000 {
         stage.turn();
         stage.now = stage.now + Duration::from_millis(100);
         members[1..].iter().for_each(|it| it.send_raw(&frame(0x8a, b"")));

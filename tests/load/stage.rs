@@ -83,13 +83,17 @@ impl<H: Handler<State: Send> + Clone + Send + 'static> Stage<H> {
 
     /// Opens connections to `/`, dealt to the workers in turn.
     pub fn connect(&mut self, count: usize) -> Vec<Client> {
+        self.connect_with(count, wire::REQUEST)
+    }
+
+    pub fn connect_with(&mut self, count: usize, request: &str) -> Vec<Client> {
         let clients: Vec<_> = (0..count).map(|_| Client::default()).collect();
         for client in &clients {
             let mut worker = self.workers[self.clients.len() % self.workers.len()].lock().unwrap();
             worker.network().mark = allocator::held();
             worker.add(self.now, |pipes, slot| pipes.attach(slot, client)).unwrap();
             worker.network().read_meter();
-            client.send_raw(wire::REQUEST.as_bytes());
+            client.send_raw(request.as_bytes());
             self.clients.push(client.clone());
         }
         self.settle();

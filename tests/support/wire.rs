@@ -94,3 +94,9 @@ pub fn fragmented(opcode: u8, payload: &[u8], count: usize, mask: bool) -> Vec<u
     };
     (0..count).flat_map(frame).collect()
 }
+
+/// A client's compressed binary message, which holds `payload` as one stored block.
+pub fn stored(payload: &[u8]) -> Vec<u8> {
+    let len = u16::try_from(payload.len()).unwrap();
+    masked(0xc2, &[&[0][..], &len.to_le_bytes(), &(!len).to_le_bytes(), payload, &[0]].concat())
+}

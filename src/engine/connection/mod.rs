@@ -19,6 +19,8 @@ mod work;
 pub use closing::Transport;
 pub use event::{Cause, Closed, Event};
 pub use input::Input;
+#[cfg(feature = "server")]
+pub(crate) use prepared::Coding;
 pub use prepared::Prepared;
 #[cfg(feature = "server")]
 pub(crate) use reader::Lent;

@@ -22,6 +22,19 @@ struct Frames {
     compressed: std::sync::OnceLock<alloc::boxed::Box<[std::sync::OnceLock<Option<Bytes>>; 7]>>,
 }
 
+/// All that decides which of a prepared message's frames a connection that compresses takes.
+#[cfg(feature = "deflate")]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Coding {
+    threshold: usize,
+    level: u8,
+    window_bits: u8,
+}
+
+#[cfg(all(feature = "server", not(feature = "deflate")))]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Coding {}
+
 impl Prepared {
     /// Frames a copy of `message`.
     pub fn new<'m>(message: impl Into<Message<'m>>) -> Self {
@@ -46,13 +59,24 @@ impl Prepared {
         &self.0.plain
     }
 
+    #[cfg(feature = "server")]
+    pub(crate) fn coded(&self, coding: Coding) -> &Bytes {
+        cfg_select! {
+            feature = "deflate" => self.compressed(coding).unwrap_or(&self.0.plain),
+            _ => match coding {},
+        }
+    }
+
     pub(crate) fn payload(&self) -> &[u8] {
         &self.0.plain[self.0.plain.len() - self.0.len..]
     }
 
     /// It refers to no earlier message, so it suits every peer that allows this window.
     #[cfg(feature = "deflate")]
-    fn compressed(&self, level: u8, window_bits: u8) -> Option<&Bytes> {
+    fn compressed(&self, Coding { threshold, level, window_bits }: Coding) -> Option<&Bytes> {
+        if self.0.len < threshold {
+            return None;
+        }
         let by_window = self.0.compressed.get_or_init(Default::default);
         let compress = || {
             let payload = self.payload();
@@ -89,17 +113,33 @@ impl Connection {
         }
         self.admit_message(prepared.0.len, output)?;
         #[cfg(feature = "deflate")]
-        if let Some(params) = self.deflate.params.filter(|params| params.can_compress())
-            && let settings = self.compression()
-            && prepared.0.len >= settings.threshold
-            && let Some(frame) = prepared.compressed(settings.level, params.window_bits)
-        {
+        if let Some(frame) = self.coding().and_then(|coding| prepared.compressed(coding)) {
             self.deflate.forget_history();
             output.share(frame);
             return Ok(());
         }
         output.share(&prepared.0.plain);
         Ok(())
+    }
+
+    #[cfg(feature = "deflate")]
+    #[inline]
+    fn coding(&self) -> Option<Coding> {
+        let window_bits = self.deflate.params.filter(|params| params.can_compress())?.window_bits;
+        let crate::Compression { threshold, level, .. } = self.compression();
+        Some(Coding { threshold, level, window_bits })
+    }
+
+    /// The coding, unless the connection has a compressor that must hear of each frame.
+    #[cfg(feature = "server")]
+    #[inline]
+    pub(crate) fn stateless_coding(&self) -> Option<Coding> {
+        cfg_select! {
+            feature = "deflate" => {
+                self.deflate.params.filter(|it| !it.context_takeover).and_then(|_| self.coding())
+            }
+            _ => None,
+        }
     }
 }
 

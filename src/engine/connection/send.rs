@@ -46,12 +46,19 @@ impl Connection {
         self.send_payload(message.opcode(), message.as_bytes(), output)
     }
 
-    /// A message shorter than this needs only a plain unmasked header, if the queue has room.
+    /// A message shorter than this can go as one unmasked frame, if the queue has room.
+    #[cfg(feature = "server")]
+    #[inline]
+    pub(crate) fn frame_room(&self) -> usize {
+        let is_free = self.is_open() && !self.mid_send && self.role == Role::Server;
+        if is_free { self.config.0.max_message.saturating_add(1) } else { 0 }
+    }
+
+    /// One shorter than this also goes uncompressed.
     #[cfg(feature = "server")]
     #[inline]
     pub(crate) fn plain_room(&self) -> usize {
-        let plain = self.is_open() && !self.mid_send && self.role == Role::Server;
-        let room = if plain { self.config.0.max_message.saturating_add(1) } else { 0 };
+        let room = self.frame_room();
         #[cfg(feature = "deflate")]
         if self.is_compressed() {
             return room.min(self.compression().threshold);

@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 const FIN: u8 = 0x80;
-const RSV1: u8 = 0x40;
+pub(crate) const RSV1: u8 = 0x40;
 const RSV2_RSV3: u8 = 0x30;
 const MASKED: u8 = 0x80;
 

@@ -19,6 +19,8 @@ mod violation;
 pub use mask::apply_mask;
 pub use utf8::valid_utf8_prefix;
 
+#[cfg(feature = "server")]
+pub(crate) use header::RSV1;
 pub(crate) use header::{Head, Header, Opcode, Rules};
 pub(crate) use kernels::SHORT;
 pub(crate) use mask::MaskKey;

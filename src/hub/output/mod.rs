@@ -5,6 +5,7 @@
 //! [`queue`] of its own only for what the [`wire`] refuses.
 
 mod lane;
+pub(super) mod on_demand;
 pub(super) mod outbox;
 pub(super) mod queue;
 mod spool;

@@ -5,6 +5,7 @@ use super::queue::Queue;
 use super::spool::{FULL, List, Span, Spool};
 use super::wire::{Traffic, Wire};
 use crate::Output;
+use crate::engine::connection::Coding;
 use crate::engine::queue::SHARE_FROM;
 use crate::frame::{Head, MAX_HEADER, Opcode, SHORT};
 use crate::hub::id::ConnectionId;
@@ -48,13 +49,17 @@ pub struct Outbox {
     account: Arc<Account>,
 }
 
-/// An audience of which every member takes the plain frame, so that one copy serves them all.
+/// An audience of which every member takes the same frame, so that one copy serves them all.
 #[derive(Clone, Copy)]
 pub struct Group {
     /// The version of its room, and who is left out.
     pub audience: (u64, Option<ConnectionId>),
     /// Messages must be shorter than this.
+    pub room: usize,
+    /// Those shorter than this go as they are.
     pub plain_room: usize,
+    /// How the others are compressed, if that is the same for all members.
+    pub coding: Option<Coding>,
     /// The group may have been given this much before a message.
     pub queue_room: usize,
 }
@@ -185,24 +190,20 @@ impl Outbox {
         self.group = Some(group).filter(|_| !self.members.is_empty());
     }
 
-    /// Sends to the group if it stands for `audience` and its terms allow. Returns its size.
+    /// The group, if it stands for `audience` and its queues have room.
     #[inline]
-    pub fn send_to_group(
-        &mut self,
-        audience: (u64, Option<ConnectionId>),
-        opcode: Opcode,
-        payload: &[u8],
-    ) -> Option<usize> {
-        self.group.filter(|group| {
-            group.audience == audience
-                && payload.len() < group.plain_room
-                && self.spool.tail_len() <= group.queue_room
-        })?;
-        Head::new(opcode, true).append(payload, None, self.spool.buffer());
+    pub fn group(&self, audience: (u64, Option<ConnectionId>)) -> Option<Group> {
+        self.group.filter(|it| it.audience == audience && self.spool.tail_len() <= it.queue_room)
+    }
+
+    /// Sends the group the frame that `append` writes, and returns the group's size.
+    #[inline]
+    pub fn send_to_group(&mut self, append: impl FnOnce(&mut Vec<u8>)) -> usize {
+        append(self.spool.buffer());
         if self.spool.len() > self.express.until {
             self.close_express();
         }
-        Some(self.members.len())
+        self.members.len()
     }
 
     #[inline(never)]

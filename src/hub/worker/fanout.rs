@@ -1,19 +1,19 @@
 //! Sending one message to many of a worker's connections.
 //!
-//! Where all of them take the same plain frame, the outbox selects them as a group. Further
-//! broadcasts to that audience then cost one copy each, whatever its size. Otherwise each member is
-//! sent to by itself, with the same result.
+//! Where all of them take the same frame, plain or compressed, the outbox selects them as a group.
+//! Further broadcasts to that audience then cost one copy each, whatever its size. Otherwise each
+//! member is sent to by itself, with the same result.
 
 use super::connections::Connections;
 use super::rooms::Rooms;
 use super::{delivery, fuel};
 use crate::engine::queue::SHARE_FROM;
-use crate::frame::MAX_HEADER;
+use crate::frame::{Head, MAX_HEADER};
 use crate::hub::audience::{Audience, Member};
 use crate::hub::fault::guarded;
 use crate::hub::id::ConnectionId;
 use crate::hub::output::outbox::Group;
-use crate::{CloseCode, Message, Prepared};
+use crate::{CloseCode, Connection, Message, Prepared};
 use std::sync::atomic::Ordering::Relaxed;
 
 #[derive(Default)]
@@ -46,7 +46,8 @@ impl Fanout {
         let key = (version, audience.except);
         let may_group = audience.filter.is_none() && MAX_HEADER + len < SHARE_FROM;
         let to_group = |connections: &mut Connections| {
-            connections.outbox.send_to_group(key, message.opcode(), message.as_bytes())
+            let group = connections.outbox.group(key)?;
+            send_to_group(connections, group, message, prepared)
         };
         let reached = may_group.then(|| to_group(connections)).flatten().unwrap_or_else(|| {
             self.choose(connections, audience);
@@ -116,7 +117,7 @@ impl Fanout {
         });
     }
 
-    /// Selects the recipients as a group, unless one of them needs more than the plain frame.
+    /// Selects the recipients as a group, unless one of them needs a frame of its own.
     fn group(
         &self,
         connections: &mut Connections,
@@ -124,13 +125,19 @@ impl Fanout {
         len: usize,
     ) -> bool {
         let Connections { table, outbox, .. } = connections;
-        let mut group = Group { audience, plain_room: usize::MAX, queue_room: usize::MAX };
+        let first = self.slots.first().map(|&slot| &table[slot as usize].connection);
+        let coding = first.and_then(Connection::stateless_coding);
+        let any = usize::MAX;
+        let mut group = Group { audience, room: any, plain_room: any, coding, queue_room: any };
         outbox.select_none();
         for slot in self.slots.iter().map(|&slot| slot as usize) {
             let connection = &table[slot].connection;
             let (limit, unsent) = (connection.config().max_send_queue(), outbox.unsent_of(slot));
+            group.room = group.room.min(connection.frame_room());
             group.plain_room = group.plain_room.min(connection.plain_room());
-            if len >= group.plain_room || unsent > limit {
+            group.coding = group.coding.filter(|&it| connection.stateless_coding() == Some(it));
+            let room = if group.coding.is_some() { group.room } else { group.plain_room };
+            if len >= room || unsent > limit {
                 outbox.select_none();
                 return false;
             }
@@ -152,4 +159,23 @@ impl Fanout {
         let queued = |&&slot: &&u32| delivery::send_prepared(connections, slot as usize, message);
         self.slots.iter().filter(queued).count()
     }
+}
+
+/// Returns the size of the group, or `None` if its members need different frames for this message.
+#[inline]
+fn send_to_group(
+    connections: &mut Connections,
+    group: Group,
+    message: &Message<'_>,
+    prepared: Option<&Prepared>,
+) -> Option<usize> {
+    let (outbox, payload) = (&mut connections.outbox, message.as_bytes());
+    if payload.len() < group.plain_room {
+        let head = Head::new(message.opcode(), true);
+        return Some(outbox.send_to_group(|spool| head.append(payload, None, spool)));
+    }
+    let coding = group.coding.filter(|_| payload.len() < group.room)?;
+    connections.fuel.spend(payload.len() as u64 * fuel::CODED);
+    let prepared = prepared.cloned().unwrap_or_else(|| Prepared::new(message));
+    Some(outbox.send_to_group(|spool| spool.extend_from_slice(prepared.coded(coding))))
 }

@@ -9,6 +9,7 @@ use super::intake::ReadBuffer;
 use crate::engine::connection::Lent;
 use crate::hub::fault::guarded;
 use crate::hub::handler::Handler;
+use crate::hub::output::on_demand::OnDemand;
 use crate::hub::peer::Peer;
 use crate::{CloseCode, Event, Input, Output, Role};
 
@@ -82,10 +83,15 @@ impl<H: Handler> Visit<'_, H> {
                 entry.intake.note_unfinished();
                 break;
             }
-            let now = connections.now;
-            let (connection, output) = connections.select(slot);
-            let Some(event) = connection.receive(&mut input, output, now) else { break };
-            output.set_last_reply(input.remaining() == 0);
+            let Connections { table, outbox, now, .. } = connections;
+            let event =
+                table[slot].connection.receive(&mut input, &mut OnDemand { outbox, slot }, *now);
+            // A message changes nothing of what its connection can be sent, so a group may go on.
+            if !matches!(event, Some(Event::Message(_))) {
+                connections.select(slot);
+            }
+            let Some(event) = event else { break };
+            connections.outbox.set_last_reply(input.remaining() == 0);
             self.dispatch(event);
             may_stop = true;
         }
@@ -100,7 +106,7 @@ impl<H: Handler> Visit<'_, H> {
     #[inline(never)]
     fn deliver_whole<'a>(&mut self, mut input: Input<'a>) -> Input<'a> {
         let (context, slot) = (&mut *self.context, self.slot);
-        let parts = self.application.parts(slot).filter(|_| input.remaining() > 0);
+        let parts = self.application.parts(slot).filter(|_| input.may_be_plain());
         let Some((handler, state)) = parts else { return input };
         let mut count = 0;
         let outcome = guarded(
