@@ -80,7 +80,8 @@ impl Port {
     }
 }
 
-/// Elsewhere than on Linux, a report is sure to follow only an `accept` that would block.
+/// On Linux, mio keeps no state beside epoll's, which reports each new connection. Elsewhere, a
+/// report is sure to follow only an `accept` that would block.
 fn is_idle(_listener: &mio::net::TcpListener) -> bool {
     cfg_select! { target_os = "linux" => super::linux::has_no_input(_listener), _ => false }
 }

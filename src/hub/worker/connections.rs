@@ -112,11 +112,17 @@ impl Connections {
     /// The connection with its output.
     #[inline(always)]
     pub fn select(&mut self, slot: usize) -> (&mut Connection, &mut Outbox) {
+        self.keep_room(slot);
+        self.outbox.select(slot);
+        (&mut self.table[slot].connection, &mut self.outbox)
+    }
+
+    /// Makes sure that the spool can take a frame for a connection.
+    #[inline(always)]
+    pub fn keep_room(&mut self, slot: usize) {
         if self.outbox.is_out_of_room() {
             self.make_room(slot);
         }
-        self.outbox.select(slot);
-        (&mut self.table[slot].connection, &mut self.outbox)
     }
 
     #[cold]

@@ -83,15 +83,16 @@ impl<H: Handler> Visit<'_, H> {
                 entry.intake.note_unfinished();
                 break;
             }
+            connections.keep_room(slot);
             let Connections { table, outbox, now, .. } = connections;
             let event =
                 table[slot].connection.receive(&mut input, &mut OnDemand { outbox, slot }, *now);
             // A message changes nothing of what its connection can be sent, so a group may go on.
             if !matches!(event, Some(Event::Message(_))) {
-                connections.select(slot);
+                outbox.select(slot);
             }
             let Some(event) = event else { break };
-            connections.outbox.set_last_reply(input.remaining() == 0);
+            outbox.set_last_reply(input.remaining() == 0);
             self.dispatch(event);
             may_stop = true;
         }
