@@ -184,3 +184,20 @@ fn an_answer_has_the_date_that_the_host_supplies() {
     assert!(dates(&ok, None).is_empty() && dates(&ok, Some(u64::MAX)).is_empty());
     assert_eq!(dates(&ok.with_header("Date", "its own").unwrap(), Some(0)), ["its own"]);
 }
+
+#[test]
+fn a_header_is_found_in_either_case_whatever_its_first_letter_and_length() {
+    for (letter, len) in ('a'..='z').flat_map(|letter| (1..=70).map(move |len| (letter, len))) {
+        let lower = letter.to_string().repeat(len);
+        let upper = lower.to_ascii_uppercase();
+        for (sent, asked) in [(&lower, &upper), (&upper, &lower)] {
+            let mut end = server(&Config::new());
+            end.feed(request_with(&format!("{sent}: 1")).as_bytes());
+            let [keelws::Event::Request(parsed)] = &end.events[..] else { panic!("{sent}") };
+            for request in [parsed, &Request::new("GET", "/", [(sent, "1")]).unwrap()] {
+                assert_eq!(request.headers().get_str(asked), Some("1"), "{sent}");
+                assert_eq!(request.headers().get(&format!("{asked}-")), None, "{sent}");
+            }
+        }
+    }
+}

@@ -8,6 +8,8 @@ pub struct Headers {
     /// The lines as they go on the wire, or the whole head as it came.
     lines: Vec<u8>,
     fields: Vec<Field>,
+    /// The [`mark`] of each name. A handshake looks for several headers that are seldom there.
+    marks: u64,
 }
 
 /// Offsets into `lines`.
@@ -37,7 +39,8 @@ impl Headers {
         let named = move |field: &&Field| {
             field.colon - field.start == name.len() && same_word(self.name(field), name)
         };
-        self.fields.iter().filter(named).map(|field| self.value(field))
+        let fields = if self.marks & mark(name) == 0 { &[][..] } else { &self.fields };
+        fields.iter().filter(named).map(|field| self.value(field))
     }
 
     /// Every name and value.
@@ -56,7 +59,7 @@ impl Headers {
     }
 
     pub(super) fn with_capacity(fields: usize, bytes: usize) -> Self {
-        Self { lines: Vec::with_capacity(bytes), fields: Vec::with_capacity(fields) }
+        Self { lines: Vec::with_capacity(bytes), fields: Vec::with_capacity(fields), marks: 0 }
     }
 
     /// `parsed` borrows from `head`.
@@ -69,7 +72,8 @@ impl Headers {
             let (start, at) = (offset(name), offset(value));
             Field { start, colon: start + name.len(), value: at, end: at + value.len() }
         };
-        Self { lines: head.to_vec(), fields: parsed.iter().map(field).collect() }
+        let marks = parsed.iter().fold(0, |marks, header| marks | mark(header.name));
+        Self { lines: head.to_vec(), fields: parsed.iter().map(field).collect(), marks }
     }
 
     /// RFC 9112 section 5.2: a client reads a line break within a value as a space.
@@ -95,6 +99,7 @@ impl Headers {
         self.lines.extend_from_slice(b"\r\n");
         let colon = start + name.len();
         self.fields.push(Field { start, colon, value: colon + 2, end: self.lines.len() - 2 });
+        self.marks |= mark(name);
     }
 
     pub(super) fn push_all(&mut self, other: &Self) {
@@ -144,8 +149,8 @@ impl Headers {
 
     #[inline(always)]
     pub(super) fn lists(&self, name: &str, token: &str) -> bool {
-        self.get_all(name).any(|value| value == token.as_bytes())
-            || self.list(name).any(|element| same_word(element, token))
+        let listed = |value| split_unquoted(value, b',').any(|it| same_word(it, token));
+        self.get_all(name).any(|value| same_word(value, token) || listed(value))
     }
 
     pub(super) fn lines(&self) -> &[u8] {
@@ -181,6 +186,13 @@ impl fmt::Display for Quoted<'_> {
 /// A number of digits alone, with no sign.
 pub(super) fn decimal(digits: &[u8]) -> Option<u64> {
     str::from_utf8(digits).ok().filter(|digits| !digits.starts_with('+'))?.parse().ok()
+}
+
+/// One bit, from a name's length and first letter. The two cases of a letter are 32 apart, and so
+/// give the same bit.
+#[inline]
+fn mark(name: &str) -> u64 {
+    1 << ((name.len() + 8 * usize::from(name.bytes().next().unwrap_or(0))) % 64)
 }
 
 /// Nearly every peer spells as the RFC does, which is the cheaper test.

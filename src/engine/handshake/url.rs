@@ -89,8 +89,8 @@ pub(super) fn split_authority(rest: &str) -> (&str, String) {
 }
 
 pub(super) fn split_port(authority: &str) -> (&str, Option<&str>) {
-    match authority.rsplit_once(':') {
-        Some((host, port)) if !port.contains(']') => (host, Some(port)),
+    match authority.bytes().enumerate().rfind(|(_, byte)| matches!(byte, b':' | b']')) {
+        Some((at, b':')) => (&authority[..at], Some(&authority[at + 1..])),
         _ => (authority, None),
     }
 }
