@@ -4,9 +4,12 @@ use std::hint::black_box;
 
 pub fn run(bench: &mut Bench) {
     for len in [64, 1000, 16 << 10, 1 << 20] {
-        let [mut payload, source, mut target] = [(); 3].map(|()| wire::noise(len));
+        // AMD's Zen copies many times slower between places at nearly the same offset in a page.
+        let distance = usize::next_multiple_of(len, 4096) + 2048;
+        let [mut payload, mut both] = [len, distance + len].map(wire::noise);
+        let (source, target) = both.split_at_mut(distance);
         let mask = &mut || apply_mask(black_box(&mut payload), black_box(wire::KEY));
-        let copy = &mut || black_box(&mut target).copy_from_slice(black_box(&source));
+        let copy = &mut || black_box(&mut *target).copy_from_slice(black_box(&source[..len]));
         bench.group(&format!("mask/{len}"), 1, &mut [("keelws", mask), ("memcpy", copy)]);
     }
     for kind in ["ascii", "utf8"] {
