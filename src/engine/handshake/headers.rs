@@ -149,8 +149,8 @@ impl Headers {
 
     #[inline(always)]
     pub(super) fn lists(&self, name: &str, token: &str) -> bool {
-        let listed = |value| split_unquoted(value, b',').any(|it| same_word(it, token));
-        self.get_all(name).any(|value| same_word(value, token) || listed(value))
+        self.get_all(name).any(|value| same_word(value, token))
+            || self.list(name).any(|element| same_word(element, token))
     }
 
     pub(super) fn lines(&self) -> &[u8] {
