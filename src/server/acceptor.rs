@@ -6,13 +6,14 @@
 //! the [`SpareDescriptors`] are free.
 
 use super::descriptors::SpareDescriptors;
-use super::listener::Listener;
+#[cfg(unix)]
+use super::listener::address_of;
 use super::sockets::Accepted;
 use super::stream::Stream;
 use crate::Time;
 use mio::event::Source;
 use mio::{Interest, Registry, Token};
-use socket2::SockRef;
+use socket2::{SockRef, Socket};
 use std::io::{self, ErrorKind};
 use std::time::Duration;
 
@@ -44,17 +45,17 @@ enum NoDelay {
 }
 
 impl Listening {
-    fn new(listener: Listener) -> io::Result<Self> {
-        listener.0.set_nonblocking(true)?;
+    fn new(listener: Socket) -> io::Result<Self> {
+        listener.set_nonblocking(true)?;
         #[cfg(unix)]
-        if listener.local_addr().is_none() {
+        if address_of(&listener).is_none() {
             return Ok(Self::Unix(mio::net::UnixListener::from(std::os::fd::OwnedFd::from(
-                listener.0,
+                listener,
             ))));
         }
-        let inherits = cfg!(target_os = "linux") && listener.0.set_tcp_nodelay(true).is_ok();
+        let inherits = cfg!(target_os = "linux") && listener.set_tcp_nodelay(true).is_ok();
         let no_delay = if inherits { NoDelay::Soon } else { NoDelay::No };
-        Ok(Self::Tcp(mio::net::TcpListener::from_std(listener.0.into()), no_delay))
+        Ok(Self::Tcp(mio::net::TcpListener::from_std(listener.into()), no_delay))
     }
 
     fn socket(&self) -> SockRef<'_> {
@@ -118,7 +119,7 @@ pub(super) struct Acceptor {
 }
 
 impl Acceptor {
-    pub fn new(listeners: Vec<Listener>, registry: &Registry, loops: usize) -> io::Result<Self> {
+    pub fn new(listeners: Vec<Socket>, registry: &Registry, loops: usize) -> io::Result<Self> {
         let mut listeners =
             listeners.into_iter().map(Listening::new).collect::<io::Result<Vec<_>>>()?;
         for listener in &mut listeners {

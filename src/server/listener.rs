@@ -1,22 +1,66 @@
 //! Making listening sockets.
+//!
+//! A socket on `[::]` takes its port for IPv4 too, unless it is told otherwise before it is bound.
+//! So that it can stand beside an IPv4 socket that is bound earlier or later, each socket from
+//! [`Listener::bind`] is listed in [`WAITING`] until a server takes it. A port that anyone else
+//! holds, in either family, is still in use.
 
 use socket2::{Domain, Socket, Type};
 use std::fmt;
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use std::net::{Shutdown, SocketAddr, TcpListener, ToSocketAddrs};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-/// A listening socket, TCP or Unix. It displays as its address, or as `unix:PATH`.
+/// How often to draw a port that turns out to be free in only one family.
+const PORT_DRAWS: usize = 16;
+
+/// The TCP sockets that no server has yet. An entry is upgraded only under this lock.
+static WAITING: Mutex<Vec<(SocketAddr, Weak<Mutex<Socket>>)>> = Mutex::new(Vec::new());
+
+/// A listening socket, TCP or Unix, or one for each family of a name. It displays as its first
+/// address, or as `unix:PATH`.
 #[derive(Debug)]
-pub struct Listener(pub(super) Socket);
+pub struct Listener(Vec<Arc<Mutex<Socket>>>);
 
 impl Listener {
-    /// Listens on the first of these addresses that works. With port 0, the system picks one.
+    /// Listens on the first of these addresses that works, and on the first of the other family
+    /// with the same port. So `localhost:9001` serves IPv4 and IPv6, where the machine has both.
+    /// With port 0, the system picks one for both.
+    ///
+    /// `[::]` serves IPv4 too if that is the system's default, as on Linux. It leaves IPv4 to
+    /// another `Listener` on its port, such as one on `0.0.0.0`, if both are bound before either is
+    /// given to a server.
     pub fn bind(address: impl ToSocketAddrs) -> io::Result<Self> {
+        let addresses: Vec<_> = address.to_socket_addrs()?.collect();
         let mut outcome = Err(io::Error::new(ErrorKind::InvalidInput, "no address to listen on"));
-        for address in address.to_socket_addrs()? {
-            outcome = outcome.or_else(|_| tcp(address).map_err(|it| explain(it, address)));
+        for (at, &address) in addresses.iter().enumerate() {
+            outcome = outcome.or_else(|_| Self::bind_families(address, &addresses[at..]));
         }
-        outcome.map(Self)
+        outcome
+    }
+
+    /// Binds `first`, and the first that works of those `others` that differ from it in family.
+    fn bind_families(first: SocketAddr, others: &[SocketAddr]) -> io::Result<Self> {
+        let is_twin =
+            |it: &&SocketAddr| it.is_ipv4() != first.is_ipv4() && it.port() == first.port();
+        let mut draws = if first.port() == 0 { PORT_DRAWS } else { 0 };
+        'draw: loop {
+            let (socket, port) = tcp(first)?;
+            for mut twin in others.iter().filter(is_twin).copied() {
+                twin.set_port(port);
+                match tcp(twin) {
+                    Ok((second, _)) => return Ok(Self(vec![socket, second])),
+                    // The machine may well lack the family, or the address.
+                    Err(error) if error.kind() != ErrorKind::AddrInUse => log::debug!("{error}"),
+                    Err(error) if draws == 0 => log::warn!("{error}"),
+                    Err(_) => {
+                        draws -= 1;
+                        continue 'draw;
+                    }
+                }
+            }
+            return Ok(Self(vec![socket]));
+        }
     }
 
     /// Listens on a Unix socket, whose clients all have the address 127.0.0.1 and port 0.
@@ -25,23 +69,97 @@ impl Listener {
     /// error. The file stays when the server ends.
     #[cfg(unix)]
     pub fn bind_unix(path: impl AsRef<std::path::Path>) -> io::Result<Self> {
-        unix::bind(path.as_ref(), None).map(Self)
+        unix::bind(path.as_ref(), None).map(Self::new)
     }
 
-    /// `None` for a Unix socket.
+    /// The first address, or `None` for a Unix socket.
     pub fn local_addr(&self) -> Option<SocketAddr> {
-        self.0.local_addr().ok()?.as_socket()
+        address_of(&lock(&self.0[0]))
+    }
+
+    pub(super) fn new(socket: Socket) -> Self {
+        Self(vec![Arc::new(Mutex::new(socket))])
+    }
+
+    /// The sockets, which no later [`bind`](Self::bind) can change.
+    pub(super) fn into_sockets(self) -> Vec<Socket> {
+        let _no_upgrades = lock(&WAITING);
+        let owned = self.0.into_iter().filter_map(Arc::into_inner);
+        owned.map(|it| it.into_inner().unwrap_or_else(PoisonError::into_inner)).collect()
     }
 }
 
+/// A socket that shares its port with the [`WAITING`] ones of the other family, and that port.
+fn tcp(address: SocketAddr) -> io::Result<(Arc<Mutex<Socket>>, u16)> {
+    let mut waiting = lock(&WAITING);
+    waiting.retain(|(_, socket)| socket.strong_count() > 0);
+    let mut twins = waiting
+        .iter()
+        .filter(|(it, _)| it.port() == address.port() && it.is_ipv4() != address.is_ipv4());
+    let outcome = if address.is_ipv6() {
+        listen(address, address.ip().is_unspecified() && twins.next().is_some())
+    } else if let Some((wildcard, socket)) = twins.find(|(it, _)| it.ip().is_unspecified())
+        && let Some(socket) = socket.upgrade()
+    {
+        listen_beside(address, &mut lock(&socket), *wildcard)
+    } else {
+        listen(address, false)
+    };
+    let socket = outcome.map_err(|error| explain(error, address))?;
+    let bound = address_of(&socket).unwrap_or(address);
+    let socket = Arc::new(Mutex::new(socket));
+    waiting.push((bound, Arc::downgrade(&socket)));
+    Ok((socket, bound.port()))
+}
+
+/// Listens on an IPv4 address, after taking IPv4 away from `socket`, which listens on `wildcard`.
+fn listen_beside(
+    address: SocketAddr,
+    socket: &mut Socket,
+    wildcard: SocketAddr,
+) -> io::Result<Socket> {
+    if socket.only_v6()? {
+        return listen(address, false);
+    }
+    let mut replace = |only_v6| {
+        let placeholder = Socket::new(Domain::IPV6, Type::STREAM, None)?;
+        // Closing alone would not free the port while a child that is being started has a copy.
+        let _ = std::mem::replace(socket, placeholder).shutdown(Shutdown::Both);
+        listen(wildcard, only_v6).map(|new| *socket = new)
+    };
+    replace(true)?;
+    listen(address, false).or_else(|error| replace(false).and(Err(error)))
+}
+
 /// `SO_REUSEPORT` is not set, so that a second server on the port fails instead of sharing it.
-fn tcp(address: SocketAddr) -> io::Result<Socket> {
+fn listen(address: SocketAddr, only_v6: bool) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     // On Windows this option would let a second server share the port.
     socket.set_reuse_address(!cfg!(windows))?;
+    if only_v6 {
+        socket.set_only_v6(true)?;
+    }
     socket.bind(&address.into())?;
     socket.listen(i32::MAX)?;
     Ok(socket)
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// `None` for a Unix socket.
+pub(super) fn address_of(socket: &Socket) -> Option<SocketAddr> {
+    socket.local_addr().ok()?.as_socket()
+}
+
+/// The socket's address, or `unix:PATH`.
+pub(super) fn name_of(socket: &Socket) -> String {
+    #[cfg(unix)]
+    if let Some(path) = socket.local_addr().ok().as_ref().and_then(|it| it.as_pathname()) {
+        return format!("unix:{}", path.display());
+    }
+    address_of(socket).map_or_else(|| "a socket without a name".into(), |it| it.to_string())
 }
 
 fn explain(error: io::Error, place: impl fmt::Display) -> io::Error {
@@ -50,27 +168,20 @@ fn explain(error: io::Error, place: impl fmt::Display) -> io::Error {
 
 impl From<TcpListener> for Listener {
     fn from(listener: TcpListener) -> Self {
-        Self(listener.into())
+        Self::new(listener.into())
     }
 }
 
 #[cfg(unix)]
 impl From<std::os::unix::net::UnixListener> for Listener {
     fn from(listener: std::os::unix::net::UnixListener) -> Self {
-        Self(std::os::fd::OwnedFd::from(listener).into())
+        Self::new(std::os::fd::OwnedFd::from(listener).into())
     }
 }
 
 impl fmt::Display for Listener {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        #[cfg(unix)]
-        if let Some(path) = self.0.local_addr().ok().as_ref().and_then(|it| it.as_pathname()) {
-            return write!(f, "unix:{}", path.display());
-        }
-        match self.local_addr() {
-            Some(address) => address.fmt(f),
-            None => f.write_str("a socket without a name"),
-        }
+        f.pad(&name_of(&lock(&self.0[0])))
     }
 }
 

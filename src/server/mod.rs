@@ -84,7 +84,8 @@ pub struct Server {
 }
 
 impl Server {
-    /// Listens on `address`. With port 0, the system picks [one](Self::local_addr).
+    /// Listens on `address`, as [`Listener::bind`] does. With port 0, the system picks
+    /// [one](Self::local_addr).
     pub fn bind(address: impl ToSocketAddrs, settings: Settings) -> io::Result<Self> {
         Self::from_listeners([Listener::bind(address)?], settings)
     }
@@ -106,11 +107,12 @@ impl Server {
 
     /// Makes a server whose backplane the caller has yet to start.
     fn without_backplane(listeners: Vec<Listener>, settings: Settings) -> io::Result<Self> {
+        let listeners: Vec<_> = listeners.into_iter().flat_map(Listener::into_sockets).collect();
         if listeners.is_empty() {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, "no socket to listen on"));
         }
-        let address = listeners.iter().find_map(Listener::local_addr).unwrap_or(transports::LOCAL);
-        let names = listeners.iter().map(Listener::to_string).collect();
+        let address = listeners.iter().find_map(listener::address_of).unwrap_or(transports::LOCAL);
+        let names = listeners.iter().map(listener::name_of).collect();
         let polls =
             (0..settings.threads()).map(|_| mio::Poll::new()).collect::<io::Result<Vec<_>>>()?;
         let wakers = polls.iter().map(event_loop::waker).collect::<io::Result<Vec<_>>>()?;
@@ -205,7 +207,8 @@ impl Server {
         self
     }
 
-    /// The addresses that the server listens on, as each [`Listener`] displays itself.
+    /// Each address that the server listens on, as a [`Listener`] displays it. A name that was
+    /// bound in both families has two.
     pub fn listeners(&self) -> impl Iterator<Item = &str> {
         self.names.iter().map(String::as_str)
     }

@@ -95,15 +95,6 @@ fn the_request_shows_its_path_query_and_raw_headers() {
 }
 
 #[test]
-fn listed_origins_replace_the_same_host_rule() {
-    let config = Config::new().with_origins(Origins::only(["https://App.example:443/"]).unwrap());
-    assert_eq!(status(&config, request_with("Origin: https://app.example")), 101);
-    assert_eq!(status(&config, request_with("Origin: http://app.example")), 403);
-    assert_eq!(status(&config, request_with("Origin: https://example.com")), 403);
-    assert_eq!(status(&config, REQUEST), 101);
-}
-
-#[test]
 fn the_clients_first_subprotocol_that_the_server_speaks_is_agreed() {
     let with = |names: &[&str]| Config::new().with_protocols(names.iter().copied()).unwrap();
     let pair = Pair::new(&with(&["x", "b", "a"]), &with(&["a", "b"]));

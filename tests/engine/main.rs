@@ -9,6 +9,7 @@ mod handshake;
 mod hosting;
 mod http;
 mod keys;
+mod origins;
 mod pair;
 mod progress;
 mod splits;

@@ -9,6 +9,8 @@ mod descriptors;
 mod faults;
 #[cfg(all(feature = "proxy-protocol", feature = "tls-aws-lc", feature = "tokio"))]
 mod identity;
+#[cfg(all(target_os = "linux", feature = "handover", feature = "tokio"))]
+mod listeners;
 #[path = "../support/running.rs"]
 mod running;
 #[cfg(feature = "tls-aws-lc")]

@@ -102,7 +102,7 @@ pub enum InvalidInput {
     Protocol,
     /// The extensions are not ones that this build can run.
     Extension,
-    /// An origin is not of the form `scheme://host` or `scheme://host:port`.
+    /// An origin has none of the forms that [`Origins::only`](super::Origins::only) takes.
     Origin,
     /// A client needs [`Config::with_entropy`](crate::Config::with_entropy) without `std`.
     NoEntropy,
@@ -116,7 +116,7 @@ impl fmt::Display for InvalidInput {
             Self::ReservedHeader => "the handshake sets this header itself",
             Self::Protocol => "a subprotocol must be a token, with no space, comma or separator",
             Self::Extension => "unsupported extension or parameter",
-            Self::Origin => "an origin must look like https://example.com, with no path",
+            Self::Origin => "an origin must look like https://example.com or https://*.example.com, with no path",
             Self::NoEntropy => "a client needs a source of entropy",
         })
     }

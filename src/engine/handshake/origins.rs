@@ -3,6 +3,7 @@ use super::{InvalidInput, Request};
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::net::Ipv6Addr;
 
 /// The pages from which a browser may connect (RFC 6455 section 10.2).
 ///
@@ -19,7 +20,8 @@ enum Rule {
 }
 
 impl Origins {
-    /// Pages whose host and port are those of the request's `Host`.
+    /// Pages whose host and port are those of the request's `Host`. Where either names no port, the
+    /// default of the page's scheme is meant.
     pub fn same_host() -> Self {
         Self(Rule::SameHost)
     }
@@ -29,17 +31,22 @@ impl Origins {
         Self(Rule::Any)
     }
 
-    /// Exactly these origins, such as `https://example.com`. Case, a default port and a trailing
-    /// slash make no difference.
+    /// Pages of these origins. Case, a scheme's default port and a trailing slash make no difference.
+    ///
+    /// | Entry | Allows |
+    /// |---|---|
+    /// | `https://example.com`, `http://[::1]:8080`, `capacitor://localhost` | That scheme, host and port |
+    /// | `https://*.example.com` | Its subdomains at any depth, but not `example.com` itself |
+    /// | `file://` | Local files, in programs that send this origin, such as Electron |
+    /// | `null` | Other local files, but also a sandboxed frame, which any site can make |
+    /// | `*` | [Any](Self::any) page |
     pub fn only(origins: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, InvalidInput> {
-        let origins = origins.into_iter().map(|origin| normalize(origin.as_ref()));
-        origins
-            .collect::<Option<_>>()
-            .map(|list| Self(Rule::Only(list)))
-            .ok_or(InvalidInput::Origin)
+        let entries = origins.into_iter().map(|origin| entry(origin.as_ref().trim()));
+        let list = entries.collect::<Option<Vec<_>>>().ok_or(InvalidInput::Origin)?;
+        Ok(Self(if list.iter().any(|it| it == "*") { Rule::Any } else { Rule::Only(list) }))
     }
 
-    /// The origins that were given to [`only`](Self::only).
+    /// The origins that were given to [`only`](Self::only), unless `*` was among them.
     pub fn listed(&self) -> Option<&[String]> {
         match &self.0 {
             Rule::Only(list) => Some(list),
@@ -55,28 +62,61 @@ impl Origins {
         let origin = headers.only("Origin").and_then(|it| normalize(str::from_utf8(it).ok()?));
         let Some(origin) = origin else { return false };
         if let Some(list) = self.listed() {
-            return list.contains(&origin);
+            return list.iter().any(|entry| *entry == origin || covers(entry, &origin));
         }
         // Behind a proxy that ends TLS our own scheme is unknown, so the page's stands in for it.
         let own = origin.split_once("://").zip(request.host());
-        own.and_then(|((scheme, _), host)| normalize(&format!("{scheme}://{host}"))).as_ref()
-            == Some(&origin)
+        own.and_then(|((scheme, _), host)| serialize(scheme, host)).as_ref() == Some(&origin)
     }
 }
 
-/// The origin as a browser spells it (RFC 6454 section 6.2).
-fn normalize(origin: &str) -> Option<String> {
-    let origin = origin.strip_suffix('/').unwrap_or(origin).to_ascii_lowercase();
-    if origin == "null" {
-        return Some(origin);
+/// An entry of a list, in the spelling of the origins that it will be compared with.
+fn entry(text: &str) -> Option<String> {
+    if text == "*" {
+        return Some(text.into());
     }
-    let (scheme, authority) = origin.split_once("://")?;
-    match (scheme, split_port(authority)) {
-        ("file", ("", None)) => Some(origin),
-        (_, (host, _)) if !is_host(host) => None,
-        ("http", (host, Some("80"))) | ("https", (host, Some("443"))) => {
-            Some(format!("{scheme}://{host}"))
-        }
-        (_, (_, port)) => port.is_none_or(|port| port.parse::<u16>().is_ok()).then_some(origin),
+    let Some((scheme, domain)) = text.split_once("://*.") else { return normalize(text) };
+    // A host that ends in a number is an address, which has no subdomains.
+    let (host, _) = split_port(domain.trim_end_matches('/'));
+    let is_address = host.starts_with('[') || host.rsplit('.').next()?.parse::<u32>().is_ok();
+    let parent = normalize(&format!("{scheme}://{domain}"))?;
+    (!is_address && !host.starts_with('.') && !host.is_empty())
+        .then(|| parent.replacen("://", "://*.", 1))
+}
+
+/// Whether `entry` has a `*`, and whole labels in its place would give `origin`.
+fn covers(entry: &str, origin: &str) -> bool {
+    let Some((scheme, parent)) = entry.split_once("://*") else { return false };
+    let labels =
+        origin.strip_prefix(scheme).and_then(|it| it.strip_prefix("://")?.strip_suffix(parent));
+    labels.is_some_and(|labels| is_host(labels) && !labels.split('.').any(str::is_empty))
+}
+
+/// One spelling for each origin, which is nearly always a browser's (RFC 6454 section 6.2).
+fn normalize(origin: &str) -> Option<String> {
+    let Some((scheme, rest)) = origin.split_once("://") else {
+        let word = origin.strip_suffix('/').unwrap_or(origin);
+        return word.eq_ignore_ascii_case("null").then(|| "null".into());
+    };
+    match rest.strip_suffix('/').unwrap_or(rest) {
+        "" if scheme.eq_ignore_ascii_case("file") => Some("file://".into()),
+        authority => serialize(scheme, authority),
+    }
+}
+
+fn serialize(scheme: &str, authority: &str) -> Option<String> {
+    let (host, port) = split_port(authority);
+    if !is_host(host) {
+        return None;
+    }
+    let mut origin = match host.trim_matches(['[', ']']).parse::<Ipv6Addr>() {
+        Ok(address) => format!("{scheme}://[{address}]"),
+        Err(_) => [scheme, "://", host].concat(),
+    };
+    origin.make_ascii_lowercase();
+    let port = port.filter(|port| !port.is_empty()).map(str::parse::<u16>).transpose().ok()?;
+    match (&origin[..scheme.len()], port) {
+        (_, None) | ("http" | "ws", Some(80)) | ("https" | "wss", Some(443)) => Some(origin),
+        (_, Some(port)) => Some(format!("{origin}:{port}")),
     }
 }

@@ -55,7 +55,7 @@ pub fn connect(settings: &Handover) -> io::Result<Option<(Socket, Vec<Listener>,
     // limit, receiving the sockets will fail.
     let highest = connections.saturating_add(64).try_into().unwrap_or(i32::MAX);
     let _ = rustix::io::fcntl_dupfd_cloexec(&handover_socket, highest);
-    Ok(Some((handover_socket, sockets.map(Listener).collect(), channel)))
+    Ok(Some((handover_socket, sockets.map(Listener::new).collect(), channel)))
 }
 
 /// Takes the connections over and lets the frozen loops serve. On failure, the loops exit.

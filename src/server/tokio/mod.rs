@@ -89,6 +89,27 @@ impl Server {
         self
     }
 
+    /// Like [`with_listener`](Self::with_listener), for sockets from
+    /// [`Listener::bind`](super::Listener::bind), which unlike tokio's can serve both families of a
+    /// name, or `0.0.0.0` beside `[::]`. It fails outside a runtime, and for a Unix socket.
+    pub fn with_listeners(
+        mut self,
+        listeners: impl IntoIterator<Item = super::Listener>,
+    ) -> io::Result<Self> {
+        tokio::runtime::Handle::try_current().map_err(io::Error::other)?;
+        // An iterator that binds as it goes must finish before any socket is taken.
+        for socket in Vec::from_iter(listeners).into_iter().flat_map(super::Listener::into_sockets)
+        {
+            if super::listener::address_of(&socket).is_none() {
+                let advice = "accept from a Unix socket yourself, and use the server's service";
+                return Err(io::Error::new(io::ErrorKind::Unsupported, advice));
+            }
+            socket.set_nonblocking(true)?;
+            self.listeners.push(TcpListener::from_std(socket.into())?);
+        }
+        Ok(self)
+    }
+
     /// Serves `wss://` on its listeners. [`tls::server_config`](crate::tls::server_config) makes
     /// the settings. What comes through the [service](Self::service) is taken as it is.
     #[cfg(feature = "tls")]
