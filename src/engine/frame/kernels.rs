@@ -315,8 +315,27 @@ mod tests {
         check(|from, to, len, key| _ = unsafe { xor(from, to, len, key) }, 0..SHORT + 8);
     }
 
+    /// Names the masking and UTF-8 kernels that the tests cannot run on this CPU. It writes to the
+    /// stream itself, as the harness hides what a passing test prints with `eprintln!`.
+    fn report_skipped_kernels() {
+        use std::io::Write;
+
+        let is_x86 = cfg!(target_arch = "x86_64");
+        let (avx2, avx512) = cfg_select! {
+            target_arch = "x86_64" => (x86::has_avx2(), x86::has_avx512()),
+            _ => (false, false),
+        };
+        let neon = cfg!(target_arch = "aarch64");
+        let kernels = [("SSE2", is_x86), ("AVX2", avx2), ("AVX-512", avx512), ("NEON", neon)];
+        for (name, _) in kernels.into_iter().filter(|(_, runs)| !runs) {
+            let line = format!("\nSKIPPED: this CPU cannot run the {name} kernels\n");
+            std::io::stderr().write_all(line.as_bytes()).unwrap();
+        }
+    }
+
     #[test]
     fn every_kernel_of_this_cpu_matches_the_scalar_rule() {
+        report_skipped_kernels();
         // Long enough for two rounds of the widest unrolled loop, and each remainder after one.
         for kernel in available().chain([xor_blocks::<u64> as Kernel]) {
             check(kernel, SHORT + 1..650);
