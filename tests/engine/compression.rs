@@ -238,3 +238,25 @@ fn histories_stay_in_step_whatever_is_sent_or_refused() {
     pair.exchange();
     assert!((200..300).contains(&expected.len()) && pair.client.messages() == expected);
 }
+
+#[test]
+fn the_idle_heap_follows_the_kept_contexts_and_is_gone_at_the_end() {
+    for server in [Config::new().with_compression(Some(Compression::new())), takeover()] {
+        let mut pair = Pair::new(&takeover(), &server);
+        assert_eq!(pair.server.connection.idle_heap_size(), 0);
+        let sizes = [100, 900, 3000, 100_000].map(|len| {
+            pair.client.send(vec![7; len]).unwrap();
+            pair.exchange();
+            pair.server.connection.idle_heap_size()
+        });
+        assert_eq!(sizes.map(|size| size - sizes[0] + 128), [128, 1024, 4096, 32 * 1024]);
+
+        pair.server.send(vec![7; 1000]).unwrap();
+        let connection = &pair.server.connection;
+        assert_eq!(connection.idle_heap_size(), connection.max_idle_heap_size());
+
+        pair.client.close(1000, "").unwrap();
+        pair.exchange();
+        assert_eq!(pair.server.connection.idle_heap_size(), 0);
+    }
+}

@@ -14,6 +14,9 @@ const CHUNK: usize = 64 * 1024;
 #[derive(Default)]
 pub(super) struct Deflate {
     pub params: Option<Params>,
+    /// The kept history's capacity, as a power of two, or 0 if none is kept. A host weighs each
+    /// recipient of a broadcast, and to look behind `contexts` would cost a cache miss for each.
+    history_bits: u8,
     debt: Debt,
     /// Made on first use, and only with context takeover.
     contexts: Option<Box<Contexts>>,
@@ -30,6 +33,7 @@ impl Deflate {
     pub fn begin_inflating(&mut self) -> Box<Inflater> {
         let history = self.params.is_some_and(|params| params.peer_context_takeover).then(|| {
             let kept = self.contexts.as_mut().and_then(|contexts| contexts.history.take());
+            self.history_bits = 0;
             kept.unwrap_or_else(|| Box::new(History::new(&[])))
         });
         Inflater::begin(history, self.debt)
@@ -45,6 +49,7 @@ impl Deflate {
     }
 
     pub fn keep_history(&mut self, history: Box<History>) {
+        self.history_bits = history.heap_size().max(2).next_power_of_two().ilog2() as u8;
         self.contexts.get_or_insert_default().history = Some(history);
     }
 
@@ -54,11 +59,16 @@ impl Deflate {
 
     #[inline]
     pub fn heap_size(&self) -> usize {
-        self.contexts.as_deref().map_or(0, |Contexts { compressor, history }| {
-            size_of::<Contexts>()
-                + compressor.as_ref().map_or(0, |it| it.heap_size())
-                + history.as_ref().map_or(0, |it| size_of::<History>() + it.heap_size())
-        })
+        let (Some(contexts), Some(params)) = (&self.contexts, self.params) else { return 0 };
+        let ours = match params.context_takeover {
+            true => contexts.compressor.as_ref().map_or(0, |it| it.heap_size()),
+            false => 0,
+        };
+        let peers = match self.history_bits {
+            0 => 0,
+            bits => size_of::<History>() + (1 << bits),
+        };
+        size_of::<Contexts>() + ours + peers
     }
 
     pub fn max_heap_size(&self) -> usize {
@@ -80,7 +90,7 @@ impl Deflate {
     }
 
     pub fn release(&mut self) {
-        self.contexts = None;
+        (self.contexts, self.history_bits) = (None, 0);
     }
 }
 
