@@ -96,7 +96,6 @@ impl Inlet {
         let mailboxes = self.mailboxes.upgrade().ok_or(PostError::Stopped)?;
         mailboxes.send_to_all(
             Producer::Backplane,
-            mailboxes.recipients(Producer::Backplane, &audience, None),
             &audience,
             BroadcastAction::Message(message.clone()),
         )

@@ -1,12 +1,13 @@
 //! Reaching a server from outside its loops.
 
-use super::audience::{Audience, prepare};
+use super::audience::Audience;
 use super::client::Client;
 use super::counters::Counters;
 use super::fault::{Contained, guarded};
 use super::id::ConnectionId;
 use super::post_error::{PostError, sendable};
 use super::route_info::RouteInfo;
+use super::shared::broadcast::Source;
 use super::shared::command::{Action, BroadcastAction};
 use super::shared::mailbox::Producer;
 use super::shared::state::Shared;
@@ -65,12 +66,7 @@ impl Handle {
         {
             return Err(PostError::Full);
         }
-        let (message, recipients) =
-            (prepare(audience.key, &message), mailboxes.recipients(from, &audience, None));
-        let content = BroadcastAction::Message(message.clone());
-        mailboxes.send_to_all(from, recipients, &audience, content)?;
-        self.0.publish(from, recipients, &audience, &message);
-        Ok(())
+        self.0.broadcast(Source::Handle(from), &audience, &message).map(drop)
     }
 
     /// Begins to close one connection, behind what was sent to it.
@@ -96,11 +92,8 @@ impl Handle {
         code: CloseCode,
         reason: &str,
     ) -> Result<(), PostError> {
-        let (mailboxes, close) =
-            (&self.0.mailboxes, BroadcastAction::Close(sendable(code)?, reason.into()));
-        let from = mailboxes.caller();
-        let recipients = mailboxes.recipients(from, &audience, None);
-        mailboxes.send_to_all(from, recipients, &audience, close)
+        let close = BroadcastAction::Close(sendable(code)?, reason.into());
+        self.0.mailboxes.send_to_all(self.0.mailboxes.caller(), &audience, close)
     }
 
     /// Has an open connection join a room. It gets what this thread broadcasts there afterwards.

@@ -77,7 +77,7 @@ impl Hub {
         wakers: impl IntoIterator<Item = Waker>,
     ) -> (Self, Vec<Seat>) {
         let (hub, seats) = Self::with_seats(settings, wakers);
-        hub.0.0.mailboxes.expect_restores();
+        hub.0.0.mailboxes.presence.expect_restores();
         (hub, seats)
     }
 
@@ -120,7 +120,7 @@ impl Hub {
     /// Starts the backplane of a [successor](Self::successor). Call it when the old hub is sealed
     /// and flushed, and before the first connection is restored.
     pub fn start_backplane(&self) {
-        self.0.0.mailboxes.expect_restores();
+        self.0.0.mailboxes.presence.expect_restores();
         self.0.0.start_backplane();
     }
 

@@ -1,12 +1,13 @@
 //! Reaching a server from code that can wait, on credit of its own.
 
-use super::audience::{Audience, prepare};
+use super::audience::Audience;
 use super::fault::{Contained, Result};
 use super::handle::Handle;
 use super::id::ConnectionId;
 use super::peer::Peer;
 use super::post_error::PostError;
-use super::shared::command::{Action, BroadcastAction, OVERHEAD};
+use super::shared::broadcast::Source;
+use super::shared::command::{Action, OVERHEAD};
 use super::shared::mailbox::Producer;
 use super::shared::share::{SHARE, Share};
 use super::worker::send_state::GRACE;
@@ -76,7 +77,7 @@ impl Sender {
         if !shared.may_be_taken(len) {
             return Poll::Ready(Err(PostError::TooBig));
         }
-        let (mailboxes, from) = (&shared.mailboxes, Producer::Senders);
+        let mailboxes = &shared.mailboxes;
         self.poll_post(context, || {
             if audience.reaches_other_nodes()
                 && shared.is_backplane_congested()
@@ -88,16 +89,7 @@ impl Sender {
                     PostError::Full
                 });
             }
-            let message = prepare(audience.key, message);
-            let recipients = mailboxes.recipients(from, audience, None);
-            let content = BroadcastAction::Message(message.clone());
-            match mailboxes.send_to_all_on(Some(&self.share), from, recipients, audience, content) {
-                Ok(()) | Err(PostError::Stopped) => {
-                    shared.publish(from, recipients, audience, &message);
-                    Ok(())
-                }
-                refused => refused,
-            }
+            shared.broadcast(Source::Sender(&self.share), audience, message).map(drop)
         })
     }
 
@@ -113,13 +105,13 @@ impl Sender {
         self.handle.0.mailboxes.call(&self.share, id, Contained::new(Box::new(work)));
     }
 
-    /// Whether it has credit, and the server is not sealed for a restart.
+    /// Ready when the sender has credit, and the server is not sealed for a restart.
     pub fn poll_ready(&self, context: &mut Context<'_>) -> Poll<()> {
         let refusal = || self.handle.0.mailboxes.refusal().map_or(Ok(()), Err);
         self.poll_post(context, refusal).map(drop)
     }
 
-    /// Whether the workers have carried out all its sends and broadcasts.
+    /// Ready when the workers have carried out all its sends and broadcasts.
     pub fn poll_flush(&self, context: &mut Context<'_>) -> Poll<()> {
         self.poll(context, || if self.share.used() == 0 { Ok(()) } else { Err(Wait::OwnCredit) })
     }

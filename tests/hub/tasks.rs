@@ -179,11 +179,11 @@ fn an_unread_message_counts_for_what_it_holds() {
     assert!(stage.host.handle().counters().buffered > 250_000);
 }
 
-#[test]
-fn a_send_waits_for_a_slow_reader_and_fails_harmlessly_after_the_close() {
+/// A task that sends numbered messages for as long as it can, to a client that has stalled. The
+/// count is of the sends that have returned.
+fn flood_a_stalled_client(settings: Settings) -> (Stage, TestClient, Arc<AtomicUsize>) {
     let sent = Arc::new(AtomicUsize::new(0));
     let count = sent.clone();
-    let settings = Settings::new().with_config(Config::new().with_max_send_queue(20_000));
     let stage = Stage::new(settings, move |applicant: Applicant| async move {
         let peer = applicant.accept();
         peer.recv().await;
@@ -196,6 +196,13 @@ fn a_send_waits_for_a_slow_reader_and_fails_harmlessly_after_the_close() {
     client.set_stalled(true);
     client.send("go");
     stage.settle();
+    (stage, client, sent)
+}
+
+#[test]
+fn a_send_waits_for_a_slow_reader_and_fails_harmlessly_after_the_close() {
+    let settings = Settings::new().with_config(Config::new().with_max_send_queue(20_000));
+    let (stage, mut client, sent) = flood_a_stalled_client(settings);
     assert!((100..200).contains(&sent.load(Relaxed)), "{sent:?}");
     client.set_stalled(false);
     stage.settle();

@@ -4,12 +4,10 @@
 //! caller that has used its credit is refused. A worker is not: it has already read the message
 //! that it passes on, so it overdraws, and stops reading the sender until credit returns. A
 //! [`Sender`](crate::hub::Sender) has a share of its own, and waits for that.
-//!
-//! A broadcast goes only to the workers that may have members by the time they would read it.
 
 use super::command::{Action, Broadcast, BroadcastAction, Command, OVERHEAD, Work};
 use super::ledger::{Account, Charge};
-use super::presence::Presence;
+use super::presence::{Presence, Recipients};
 use super::share::{Loan, Share, Stalled};
 use crate::hub::audience::Audience;
 use crate::hub::id::ConnectionId;
@@ -86,36 +84,9 @@ struct Mailbox {
     /// A wake-up is on its way, so another would be wasted.
     woken: AtomicBool,
     waker: Waker,
-    /// How many commands that [may join](Command::may_join) are not carried out yet. A broadcast
-    /// that is posted behind one must reach the new member.
-    pending_joins: AtomicUsize,
-    /// The worker may restore connections before it next reads this mailbox.
-    may_restore: AtomicBool,
     /// What the worker has given to the backplane since it last found that free of congestion. Only
     /// the worker uses this.
     backplane_debt: AtomicUsize,
-}
-
-/// A set of workers, with one bit for each.
-#[derive(Clone, Copy, Default)]
-pub struct Recipients([u64; ConnectionId::MAX_THREADS / 64]);
-
-impl Recipients {
-    pub fn is_empty(&self) -> bool {
-        self.0.iter().all(|&word| word == 0)
-    }
-
-    fn insert(&mut self, worker: usize) {
-        self.0[worker / 64] |= 1 << (worker % 64);
-    }
-
-    fn contains(&self, worker: usize) -> bool {
-        self.0[worker / 64] & 1 << (worker % 64) != 0
-    }
-
-    fn len(&self) -> usize {
-        self.0.iter().map(|word| word.count_ones() as usize).sum()
-    }
 }
 
 /// All mailboxes of a hub.
@@ -164,19 +135,8 @@ impl Mailboxes {
         let mailbox = |waker| {
             let (sender, receiver) = channel();
             let credits = (0..producers).map(|_| Credit::default()).collect();
-            let (woken, pending_joins, may_restore, backplane_debt) = Default::default();
-            (
-                Mailbox {
-                    sender,
-                    credits,
-                    woken,
-                    waker,
-                    pending_joins,
-                    may_restore,
-                    backplane_debt,
-                },
-                receiver,
-            )
+            let (woken, backplane_debt) = Default::default();
+            (Mailbox { sender, credits, woken, waker, backplane_debt }, receiver)
         };
         let presence = Presence::new(wakers.len());
         let (mailboxes, receivers) = wakers.into_iter().map(mailbox).unzip();
@@ -251,7 +211,7 @@ impl Mailboxes {
             let weight = action.weight();
             let command = Command::To(id, Box::new((action, Charge::new(&self.account, weight))));
             let loan = share.map(|share| share.lend(weight));
-            mailbox.push(QueuedCommand { command, credit: Some((from, weight)), loan });
+            self.push(id.thread(), QueuedCommand { command, credit: Some((from, weight)), loan });
             note_posted(from, weight);
         }
         Ok(())
@@ -259,13 +219,13 @@ impl Mailboxes {
 
     /// Posts a sender's call, behind all else that the sender has on its way. It is never refused.
     pub fn call(&self, share: &Arc<Share>, id: ConnectionId, work: Work) {
-        if let Some(mailbox) = self.mailboxes.get(id.thread()) {
+        if id.thread() < self.workers() {
             let (from, weight) = match share.used() {
                 0 => (Producer::Calls, 0),
                 _ => (Producer::Senders, OVERHEAD),
             };
             let (command, loan) = (Command::Call(id, work), Some(share.lend(weight)));
-            mailbox.push(QueuedCommand { command, credit: Some((from, weight)), loan });
+            self.push(id.thread(), QueuedCommand { command, credit: Some((from, weight)), loan });
         }
     }
 
@@ -275,66 +235,25 @@ impl Mailboxes {
         self.mailboxes.iter().any(|it| it.credits[index].used.load(Relaxed) > self.limit)
     }
 
-    /// The workers, other than `except`, that a command for `audience` must be posted to now.
-    ///
-    /// They include each worker that still has commands of the same producer. One of those may be a
-    /// broadcast that reaches a later member, who must then get all that followed it.
-    pub fn recipients(
-        &self,
-        from: Producer,
-        audience: &Audience<'_>,
-        except: Option<usize>,
-    ) -> Recipients {
-        let name = audience.route.as_deref().or(audience.room.as_deref());
-        let bucket = name.and_then(|name| self.presence.bucket(name));
-        let mut recipients = Recipients::default();
-        for (worker, mailbox) in self.mailboxes.iter().enumerate() {
-            // A worker records a member before it withdraws the notice of it. So the notices are
-            // read first, and one of the two is seen.
-            if Some(worker) != except
-                && (mailbox.credits[from.index()].used.load(SeqCst) > 0
-                    || mailbox.pending_joins.load(SeqCst) > 0
-                    || mailbox.may_restore.load(SeqCst)
-                    || bucket.is_none_or(|bucket| bucket.may_have_members(worker)))
-            {
-                recipients.insert(worker);
-            }
-        }
-        recipients
+    /// The workers that a command of `from` for `audience` must be posted to now.
+    pub fn recipients(&self, from: Producer, audience: &Audience<'_>) -> Recipients {
+        let used = |worker: usize| self.mailboxes[worker].credits[from.index()].used.load(SeqCst);
+        self.presence.recipients(audience, |worker| used(worker) > 0)
     }
 
-    /// Call when `worker` has carried out a command that [may join](Command::may_join).
-    pub fn finish_join(&self, worker: usize) {
-        self.mailboxes[worker].pending_joins.fetch_sub(1, SeqCst);
-    }
-
-    /// Gives each worker all broadcasts until it next reads its mailbox, so that they wait there
-    /// for the connections that it restores meanwhile.
-    pub fn expect_restores(&self) {
-        self.mailboxes.iter().for_each(|mailbox| mailbox.may_restore.store(true, SeqCst));
-    }
-
-    /// Call when `worker` begins to read its mailbox.
-    pub fn begin_reading(&self, worker: usize) {
-        let may_restore = &self.mailboxes[worker].may_restore;
-        if may_restore.load(Relaxed) {
-            may_restore.store(false, SeqCst);
-        }
-    }
-
-    /// Posts to all `recipients`. If any mailbox refuses, no worker gets the command.
+    /// Posts to all workers that may have members. If any mailbox refuses, none gets the command.
     pub fn send_to_all(
         &self,
         from: Producer,
-        recipients: Recipients,
         audience: &Audience<'_>,
         content: BroadcastAction,
     ) -> Result<(), PostError> {
-        self.send_to_all_on(None, from, recipients, audience, content)
+        self.send_to_each(None, from, self.recipients(from, audience), audience, content)
     }
 
-    /// Like [`send_to_all`](Self::send_to_all), and also on the credit of a sender's `share`.
-    pub fn send_to_all_on(
+    /// Like [`send_to_all`](Self::send_to_all), for the given `recipients`, and also on the credit
+    /// of a sender's `share`.
+    pub fn send_to_each(
         &self,
         share: Option<&Arc<Share>>,
         from: Producer,
@@ -342,19 +261,19 @@ impl Mailboxes {
         audience: &Audience<'_>,
         content: BroadcastAction,
     ) -> Result<(), PostError> {
-        let numbered = self.mailboxes.iter().enumerate();
-        let others = numbered.filter(|&(number, _)| recipients.contains(number)).map(|(_, it)| it);
+        let workers = (0..self.workers()).filter(|&worker| recipients.contains(worker));
         let _guard = self.posting_guard(from)?;
         if recipients.is_empty() {
             return if self.is_stopping() { Err(PostError::Stopped) } else { Ok(()) };
         }
-        others.clone().try_for_each(|mailbox| self.check(from, mailbox))?;
+        workers.clone().try_for_each(|worker| self.check(from, &self.mailboxes[worker]))?;
         let broadcast = Broadcast::new(audience, content, &self.account, recipients.len());
         let credit = Some((from, broadcast.weight));
-        others.for_each(|it| {
+        for worker in workers {
             let loan = share.map(|share| share.lend(broadcast.weight.div_ceil(recipients.len())));
-            it.push(QueuedCommand { command: Command::ToAll(broadcast.clone()), credit, loan })
-        });
+            let command = Command::ToAll(broadcast.clone());
+            self.push(worker, QueuedCommand { command, credit, loan });
+        }
         note_posted(from, broadcast.weight);
         Ok(())
     }
@@ -362,7 +281,7 @@ impl Mailboxes {
     /// Posts a command of which there is at most one for each connection. Such a command is never
     /// refused.
     pub fn send_without_credit(&self, worker: usize, command: Command) {
-        self.mailboxes[worker].push(QueuedCommand { command, credit: None, loan: None });
+        self.push(worker, QueuedCommand { command, credit: None, loan: None });
     }
 
     pub fn shutdown(&self) {
@@ -391,6 +310,19 @@ impl Mailboxes {
 
     pub fn is_stopping(&self) -> bool {
         self.stopping.load(Relaxed)
+    }
+
+    fn push(&self, worker: usize, queued: QueuedCommand) {
+        let mailbox = &self.mailboxes[worker];
+        if let Some((from, weight)) = queued.credit {
+            mailbox.credits[from.index()].used.fetch_add(weight, Relaxed);
+        }
+        if queued.command.may_join() {
+            self.presence.expect_join(worker);
+        }
+        if mailbox.sender.send(queued).is_ok() {
+            mailbox.wake();
+        }
     }
 
     fn posting_guard(&self, from: Producer) -> Result<Option<PostingGuard<'_>>, PostError> {
@@ -485,18 +417,6 @@ pub fn note_posted(from: Producer, weight: usize) {
 }
 
 impl Mailbox {
-    fn push(&self, queued: QueuedCommand) {
-        if let Some((from, weight)) = queued.credit {
-            self.credits[from.index()].used.fetch_add(weight, Relaxed);
-        }
-        if queued.command.may_join() {
-            self.pending_joins.fetch_add(1, SeqCst);
-        }
-        if self.sender.send(queued).is_ok() {
-            self.wake();
-        }
-    }
-
     fn wake(&self) {
         if !self.woken.swap(true, AcqRel) {
             self.waker.wake_by_ref();

@@ -1,12 +1,15 @@
-//! Which workers may have members of a room or a route, for any thread to read without a lock.
+//! Which workers a broadcast must be posted to, for any thread to work out without a lock.
 //!
 //! Names are hashed into buckets, and each bucket has a count for each worker: how many of the
 //! bucket's names have members there. Names that share a bucket cause needless wake-ups, and never
 //! a missed one. Only a worker's first member of a name, and its last, cause a write. A worker
-//! that is opening a connection may have members of any name, until the handler has joined its rooms.
+//! that may be about to gain a member of any name says so in its [`Notices`], and gets everything.
 
+use crate::hub::audience::Audience;
+use crate::hub::id::ConnectionId;
 use std::hash::{DefaultHasher, Hasher};
-use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 
 /// A worker with a thousand rooms is woken for about 3% of the broadcasts to other rooms.
 const BUCKETS: usize = 1 << 15;
@@ -15,38 +18,66 @@ pub struct Presence {
     /// One bucket after another, or nothing if the hub has only one worker. A count that has
     /// reached 255 stays there.
     counts: Box<[AtomicU8]>,
-    /// For each worker, whether it is opening a connection.
-    opening: Box<[AtomicBool]>,
+    /// By worker.
+    notices: Box<[Notices]>,
 }
 
-/// The counts that stand for one name.
-#[derive(Clone, Copy)]
-pub struct Bucket<'a> {
-    counts: &'a [AtomicU8],
-    opening: &'a [AtomicBool],
+/// The reasons for which a worker may have members that its counts do not show yet.
+#[derive(Default)]
+#[repr(align(128))]
+struct Notices {
+    /// How many commands that [may join](super::command::Command::may_join) are not carried out
+    /// yet. A broadcast that is posted behind one must reach the new member.
+    pending_joins: AtomicUsize,
+    /// The worker may restore connections before it next reads its mailbox.
+    may_restore: AtomicBool,
+    /// The worker is opening a connection, whose handler may join any room.
+    is_opening: AtomicBool,
 }
+
+/// A set of workers, with one bit for each.
+#[derive(Clone, Copy, Default)]
+pub struct Recipients([u64; ConnectionId::MAX_THREADS / 64]);
 
 impl Presence {
     pub fn new(workers: usize) -> Self {
         let len = if workers > 1 { BUCKETS * workers } else { 0 };
-        let opening = (0..workers).map(|_| AtomicBool::new(false)).collect();
-        Self { counts: (0..len).map(|_| AtomicU8::new(0)).collect(), opening }
+        let notices = (0..workers).map(|_| Notices::default()).collect();
+        Self { counts: (0..len).map(|_| AtomicU8::new(0)).collect(), notices }
     }
 
-    /// The bucket of a room's name or a route's key. A hub with one worker has none.
-    pub fn bucket(&self, name: &str) -> Option<Bucket<'_>> {
-        (!self.counts.is_empty()).then(|| {
-            let mut hasher = DefaultHasher::new();
-            hasher.write(name.as_bytes());
-            let (number, workers) = (hasher.finish() as usize % BUCKETS, self.opening.len());
-            Bucket { counts: &self.counts[number * workers..][..workers], opening: &self.opening }
-        })
+    /// The workers that may have members of `audience` by the time they read a command that is
+    /// posted now.
+    ///
+    /// They include each worker that `is_behind` with commands of the same producer. One of those
+    /// may be a broadcast that reaches a later member, who must then get all that followed it.
+    pub fn recipients(
+        &self,
+        audience: &Audience<'_>,
+        is_behind: impl Fn(usize) -> bool,
+    ) -> Recipients {
+        let name = audience.route.as_deref().or(audience.room.as_deref());
+        let counts = name.and_then(|name| self.bucket(name));
+        let mut recipients = Recipients::default();
+        for (worker, notices) in self.notices.iter().enumerate() {
+            // A worker counts a member before it withdraws the notice of it. So the notices are
+            // read first, and one of the two is seen.
+            if is_behind(worker)
+                || notices.pending_joins.load(SeqCst) > 0
+                || notices.may_restore.load(SeqCst)
+                || notices.is_opening.load(SeqCst)
+                || counts.is_none_or(|counts| counts[worker].load(SeqCst) > 0)
+            {
+                recipients.insert(worker);
+            }
+        }
+        recipients
     }
 
     /// Records that a name has gained its first member on `worker`, or has lost its last. Only
     /// that worker may call this.
     pub fn set(&self, name: &str, worker: usize, has_members: bool) {
-        let Some(Bucket { counts, .. }) = self.bucket(name) else { return };
+        let Some(counts) = self.bucket(name) else { return };
         match counts[worker].load(SeqCst) {
             u8::MAX => {}
             count => counts[worker].store(if has_members { count + 1 } else { count - 1 }, SeqCst),
@@ -58,15 +89,64 @@ impl Presence {
     /// causes to be broadcast must reach it.
     pub fn set_opening(&self, worker: usize, is_opening: bool) {
         if !self.counts.is_empty() {
-            self.opening[worker].store(is_opening, SeqCst);
+            self.notices[worker].is_opening.store(is_opening, SeqCst);
         }
+    }
+
+    /// Call before a command that may join is posted to `worker`.
+    pub fn expect_join(&self, worker: usize) {
+        self.notices[worker].pending_joins.fetch_add(1, SeqCst);
+    }
+
+    /// Call when `worker` has carried out such a command.
+    pub fn finish_join(&self, worker: usize) {
+        self.notices[worker].pending_joins.fetch_sub(1, SeqCst);
+    }
+
+    /// Gives each worker all broadcasts until it next reads its mailbox, so that they wait there
+    /// for the connections that it restores meanwhile.
+    pub fn expect_restores(&self) {
+        self.notices.iter().for_each(|notices| notices.may_restore.store(true, SeqCst));
+    }
+
+    /// Call when `worker` begins to read its mailbox.
+    pub fn finish_restores(&self, worker: usize) {
+        let may_restore = &self.notices[worker].may_restore;
+        if may_restore.load(Relaxed) {
+            may_restore.store(false, SeqCst);
+        }
+    }
+
+    /// Each worker's count for a room's name or a route's key. A hub with one worker has none.
+    fn bucket(&self, name: &str) -> Option<&[AtomicU8]> {
+        (!self.counts.is_empty()).then(|| {
+            let mut hasher = DefaultHasher::new();
+            hasher.write(name.as_bytes());
+            let (number, workers) = (hasher.finish() as usize % BUCKETS, self.notices.len());
+            &self.counts[number * workers..][..workers]
+        })
     }
 }
 
-impl Bucket<'_> {
-    pub fn may_have_members(self, worker: usize) -> bool {
-        // The flag is cleared after the count is raised, so in this order one of the two is seen.
-        self.opening[worker].load(SeqCst) || self.counts[worker].load(SeqCst) > 0
+impl Recipients {
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().all(|&word| word == 0)
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.iter().map(|word| word.count_ones() as usize).sum()
+    }
+
+    pub fn contains(&self, worker: usize) -> bool {
+        self.0[worker / 64] & 1 << (worker % 64) != 0
+    }
+
+    pub fn remove(&mut self, worker: usize) {
+        self.0[worker / 64] &= !(1 << (worker % 64));
+    }
+
+    fn insert(&mut self, worker: usize) {
+        self.0[worker / 64] |= 1 << (worker % 64);
     }
 }
 
@@ -80,8 +160,8 @@ mod tests {
             let presence = Presence::new(2);
             (0..sharers).for_each(|_| presence.set("name", 1, true));
             (1..sharers).for_each(|_| presence.set("name", 1, false));
-            let bucket = presence.bucket("name").unwrap();
-            assert!(bucket.may_have_members(1) && !bucket.may_have_members(0));
+            let recipients = presence.recipients(&Audience::room("name"), |_| false);
+            assert!(recipients.contains(1) && !recipients.contains(0));
         }
     }
 }

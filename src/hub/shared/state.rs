@@ -1,12 +1,9 @@
 //! The one value that all workers and handles of a hub point to.
 
 use super::address_counts::AddressCounts;
-use super::command::OVERHEAD;
 use super::directory::Directory;
 use super::ledger::{Account, Ledger};
-use super::mailbox::{Mailboxes, Producer, QueuedCommand, Recipients, note_posted};
-use crate::Prepared;
-use crate::hub::audience::Audience;
+use super::mailbox::{Mailboxes, QueuedCommand};
 use crate::hub::backplane::{Backplane, Inlet};
 use crate::hub::counters::{Counters, TurnTally, TurnTimes};
 use crate::hub::fault::{Failure, contain};
@@ -132,37 +129,6 @@ impl Shared {
         if directory.leave(room, id) {
             self.tell_backplane(|backplane| backplane.unsubscribe(room));
         }
-    }
-
-    /// Gives the backplane a broadcast that was posted to `recipients`, and says whether that has
-    /// left the backplane congested. The broadcast then counts as posted even if it had none.
-    pub fn publish(
-        &self,
-        from: Producer,
-        recipients: Recipients,
-        audience: &Audience<'_>,
-        message: &Prepared,
-    ) -> bool {
-        let (mut was_congested, mut is_congested) = (false, false);
-        if audience.reaches_other_nodes() {
-            self.tell_backplane(|backplane| {
-                was_congested = backplane.is_congested();
-                backplane.publish(audience.room.as_deref(), message);
-                is_congested = backplane.is_congested();
-            });
-        }
-        if is_congested && let Producer::Worker(worker) = from {
-            let weight = OVERHEAD + message.message().as_bytes().len();
-            if recipients.is_empty() {
-                note_posted(from, weight);
-            }
-            // The message that causes the congestion is no debt, so that one sender of large
-            // messages does not make all other connections wait.
-            if was_congested {
-                self.mailboxes.add_backplane_debt(worker, weight);
-            }
-        }
-        is_congested
     }
 
     pub fn is_backplane_congested(&self) -> bool {

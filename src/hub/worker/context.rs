@@ -4,12 +4,13 @@ use super::connections::Connections;
 use super::fanout::{self, Fanout};
 use super::{delivery, fuel};
 use crate::hub::arrival::Arrival;
-use crate::hub::audience::{Audience, prepare};
+use crate::hub::audience::Audience;
 use crate::hub::client::{self, Client};
 use crate::hub::fault::{Failure, dispose};
 use crate::hub::id::ConnectionId;
 use crate::hub::post_error::PostError;
 use crate::hub::route_info::SharedValue;
+use crate::hub::shared::broadcast::Source;
 use crate::hub::shared::command::{Action, BroadcastAction};
 use crate::hub::shared::mailbox::Producer;
 use crate::{CloseCode, Message, Prepared, Time};
@@ -200,7 +201,9 @@ impl Context {
         }
         let from = Producer::Worker(self.connections.worker());
         let outcome = self.connections.shared().mailboxes.send(from, id, action);
-        self.posted(slot, outcome)
+        self.charge_post(slot);
+        // Everyone is being closed, so the action would have reached nobody.
+        if outcome == Err(PostError::Stopped) { Ok(()) } else { outcome }
     }
 
     /// Passes on a broadcast from the connection in `slot`: to the other workers' mailboxes, to the
@@ -229,30 +232,21 @@ impl Context {
         audience: &Audience<'_>,
         message: &Message<'_>,
     ) -> Result<Option<Prepared>, PostError> {
-        let (shared, worker) = (self.connections.shared(), self.connections.worker());
-        let from = Producer::Worker(worker);
-        let recipients = shared.mailboxes.recipients(from, audience, Some(worker));
-        if recipients.is_empty() && shared.settings.backplane.is_none() {
-            return Ok(None);
-        }
-        let prepared = prepare(audience.key, message);
-        if !recipients.is_empty() {
-            let content = BroadcastAction::Message(prepared.clone());
-            let outcome = shared.mailboxes.send_to_all(from, recipients, audience, content);
-            self.posted(slot, outcome)?;
-        }
-        if self.connections.shared().publish(from, recipients, audience, &prepared) {
+        let source = Source::Peer(self.connections.worker());
+        let outcome = self.connections.shared().broadcast(source, audience, message);
+        let posted = outcome.inspect_err(|_| self.charge_post(slot))?;
+        if posted.has_recipients {
+            self.charge_post(slot);
+        } else if posted.is_backplane_congested {
             self.connections.note_post(slot);
         }
-        Ok(Some(prepared))
+        Ok(posted.prepared)
     }
 
-    /// Charges the connection in `slot` for a post to another worker, and passes on the outcome.
-    fn posted(&mut self, slot: usize, outcome: Result<(), PostError>) -> Result<(), PostError> {
+    /// Charges the connection in `slot` for a post to another worker.
+    fn charge_post(&mut self, slot: usize) {
         self.connections.spend_for_handler(8 * fuel::EVENT);
         self.connections.note_post(slot);
-        // Everyone is being closed, so the message would have reached nobody.
-        if outcome == Err(PostError::Stopped) { Ok(()) } else { outcome }
     }
 
     /// Carries out what another thread has asked for an audience.

@@ -83,7 +83,8 @@ impl Inbox {
         application: &mut Application<H>,
         context: &mut Context,
     ) -> bool {
-        context.connections.shared().mailboxes.begin_reading(context.connections.worker());
+        let connections = &context.connections;
+        connections.shared().mailboxes.presence.finish_restores(connections.worker());
         let mut any = self.set_aside > 0;
         for index in 0..self.queues.len() {
             let queue = &mut self.queues[index];
@@ -220,7 +221,7 @@ impl ProducerQueue {
         self.in_bulk |= connections.end_task(served);
         self.spent += connections.spent() - before;
         if may_join {
-            connections.shared().mailboxes.finish_join(connections.worker());
+            connections.shared().mailboxes.presence.finish_join(connections.worker());
         }
         if let Some((producer, weight)) = credit {
             connections.shared().mailboxes.release(connections.worker(), producer, weight);
