@@ -13,10 +13,13 @@ pub struct Leftover(Charge);
 
 impl Peer<'_> {
     /// Counts bytes that will outlive this connection, such as messages that nobody has taken yet.
-    /// It gives `None` if all leftovers together would exceed
-    /// [`max_buffered`](super::Settings::with_max_buffered).
-    pub fn charge_leftover(&self, bytes: usize) -> Option<Leftover> {
-        let shared = &self.handle().0;
+    /// Take them out of [`set_held`](Self::set_held) first. It gives `None` if all leftovers
+    /// together would exceed [`max_buffered`](super::Settings::with_max_buffered).
+    pub fn charge_leftover(&mut self, bytes: usize) -> Option<Leftover> {
+        let connections = &mut self.context.connections;
+        // The ledger must hear of a lower `set_held` now, or the bytes would count twice.
+        connections.reweigh(self.slot);
+        let shared = connections.shared();
         let limit = shared.settings.max_buffered;
         // The charge is taken first, so that two workers cannot both take the last of the limit.
         let charge = (bytes <= limit).then(|| Charge::new(&shared.leftovers, bytes))?;

@@ -46,12 +46,13 @@ impl Incoming {
     }
 
     /// Keeps what may outlive the connection, and returns the end as the task is to see it.
-    pub fn end(&mut self, peer: &Peer, closed: &Closed) -> Closed {
+    pub fn end(&mut self, peer: &mut Peer, closed: &Closed) -> Closed {
         self.pause = None;
         if !closed.is_clean() {
             self.messages.trim();
         }
         if !self.messages.is_empty() && (closed.is_clean() || !peer.has_many_leftovers()) {
+            peer.set_held(0);
             self.leftover = peer.charge_leftover(self.heap_size());
         }
         if self.messages.is_empty() || self.leftover.is_some() {

@@ -224,7 +224,12 @@ impl Batch {
     /// half of all, so that a queue that is never empty neither grows nor moves a byte often.
     #[cold]
     fn make_room(&mut self, text: usize, binary: usize) {
-        let growth = |len: usize, more: usize| (len + more).next_power_of_two() - len;
+        // Only a peer that talks on after our Close fills a queue far beyond its limit. Such a queue
+        // grows by eighths, as doubling would take it far past the budget in one step.
+        let growth = |len: usize, more: usize| match len < 2 * LIMIT {
+            true => (len + more).next_power_of_two() - len,
+            false => more.max(len / 8),
+        };
         if text > 0 {
             if self.text_taken >= self.text.len() / 2 {
                 self.text.drain(..std::mem::take(&mut self.text_taken));

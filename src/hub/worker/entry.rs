@@ -184,7 +184,16 @@ impl Entry {
         let charged = charged - contexts - essential;
         // Input that we have read and put off is our doing, and evicts only as a last resort.
         let weight = queued + charged - put_off.min(PUT_OFF).min(charged) / 32 * 31;
-        Usage::new(charged, weight, self.connection.is_open()).with_standing(contexts, essential)
+        Usage::new(charged, weight, self.ranks_as_open(queued)).with_standing(contexts, essential)
+    }
+
+    /// Whether the connection is held to the budget's limit, without the allowance for those that
+    /// are closing. That allowance is for output that can only shrink. What the application holds
+    /// goes on growing after our Close, as the peer is then read despite any pause.
+    #[inline]
+    fn ranks_as_open(&self, queued: usize) -> bool {
+        let held = || self.attachments().map_or(0, |it| it.application_bytes as usize);
+        self.connection.is_open() || (!self.connection.has_ended() && held() > queued)
     }
 
     /// How much of the engine's work, the transport's heap and the attachments is standing state.

@@ -3,7 +3,7 @@
 use super::*;
 use keelws::app::{Layered, Middleware};
 use keelws::hub::{Backplane, Handler, Inlet, Peer};
-use keelws::{Message, Prepared};
+use keelws::{Closed, Message, Prepared};
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::OnceLock;
@@ -99,20 +99,7 @@ fn a_message_comes_before_the_close_on_every_thread() {
 
 #[test]
 fn every_send_that_has_returned_reaches_a_slow_reader_despite_a_shutdown() {
-    let sent = Arc::new(AtomicUsize::new(0));
-    let count = sent.clone();
-    let stage = Stage::new(Settings::new(), move |applicant: Applicant| async move {
-        let peer = applicant.accept();
-        peer.recv().await;
-        loop {
-            peer.send(format!("{:01000}", count.load(Relaxed))).await?;
-            count.fetch_add(1, Relaxed);
-        }
-    });
-    let mut client = stage.connect("/a");
-    client.set_stalled(true);
-    client.send("go");
-    stage.settle();
+    let (stage, mut client, sent) = flood_a_stalled_client(Settings::new());
     assert!((200..300).contains(&sent.load(Relaxed)), "{sent:?}");
     stage.host.handle().shutdown();
     stage.host.run();
@@ -275,6 +262,54 @@ fn what_hung_tasks_have_not_taken_is_counted_and_bounded() {
         assert!(LEN < kept && kept * 7 / 8 <= counted && counted < 2 * LIMIT, "{kept} {counted}");
         assert_eq!((lost_in_silence, stage.host.handle().counters().buffered), (0, 0));
     }
+}
+
+/// Records the most that the hub counts as buffered, at each message and at each end.
+#[derive(Clone, Default)]
+struct Gauge(Arc<AtomicUsize>);
+
+impl<H: Handler> Middleware<H> for Gauge {
+    fn message(
+        &mut self,
+        inner: &mut H,
+        peer: &mut Peer,
+        state: &mut H::State,
+        message: Message,
+    ) -> Result {
+        self.0.fetch_max(peer.handle().counters().buffered, Relaxed);
+        inner.message(peer, state, message)
+    }
+
+    fn closed(&mut self, inner: &mut H, peer: &mut Peer, state: H::State, end: &Closed) -> Result {
+        inner.closed(peer, state, end)?;
+        self.0.fetch_max(peer.handle().counters().buffered, Relaxed);
+        Ok(())
+    }
+}
+
+#[test]
+fn a_peer_that_talks_on_after_our_close_stays_within_the_budget() {
+    const LIMIT: usize = 1_200_000;
+    let outcomes = [(10_000, 60), (1000, 900), (10_000, 300), (1000, 3000)].map(|(len, count)| {
+        let (mut stage, gauge) = (Stage::new(Settings::new(), relay), Gauge::default());
+        let tasks = Layered::new(gauge.clone(), Tasks::new(stage.runtime.handle().clone(), relay));
+        let app = App::new().with_route(Route::new("/{mode}", tasks)).unwrap();
+        stage.host = TestHost::new(app, Settings::new().with_max_buffered(LIMIT));
+        let [mut slow, mut bob] = ["/slow", "/a"].map(|path| stage.connect(path));
+        let handle = stage.host.handle();
+        slow.set_stalled(true);
+        handle.close(handle.clients()[0].id(), CloseCode::NORMAL, "").unwrap();
+        numbered(count, len).iter().for_each(|text| slow.send(text));
+        slow.set_stalled(false);
+        stage.pass(HOUR);
+        stage.settle();
+        let mut relayed = received(&mut bob);
+        (gauge.0.load(Relaxed), relayed.pop().unwrap(), relayed.len() == count)
+    });
+    assert!(outcomes.iter().all(|&(peak, ..)| peak <= LIMIT), "{outcomes:?}");
+    // What fits is delivered, and a task that has lost messages does not see a clean end.
+    let ends = outcomes.map(|(_, end, is_whole)| (end == "left 1000", is_whole));
+    assert_eq!(ends, [(true, true), (true, true), (false, false), (false, false)]);
 }
 
 #[test]
