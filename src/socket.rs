@@ -12,6 +12,7 @@ use std::os::windows::io::AsSocket;
 
 /// How many written bytes the peer has not acknowledged yet, or 0 if that is unknown. It is the
 /// answer that [`Connection::tick_with`](crate::Connection::tick_with) asks for.
+#[must_use]
 pub fn in_flight(socket: &impl AsSocket) -> usize {
     cfg_select! {
         target_os = "linux" => {

@@ -74,7 +74,7 @@ impl Endpoint {
     pub fn new(connection: Connection, already_read: &[u8]) -> Self {
         let mut buffers = LazyBuffers::default();
         if !already_read.is_empty() {
-            buffers.get().input = Buffer::copy_of(already_read);
+            buffers.get().input.extend(already_read);
         }
         Self {
             connection,

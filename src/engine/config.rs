@@ -262,7 +262,7 @@ impl Config {
     }
 
     /// See [`with_limited_sends`](Self::with_limited_sends).
-    pub fn limits_sends(&self) -> bool {
+    pub fn limited_sends(&self) -> bool {
         self.0.limits_sends
     }
 

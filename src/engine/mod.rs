@@ -29,8 +29,8 @@ pub use buffer::Buffer;
 pub use buffer::pool::trim_pool;
 pub use config::{Config, QueuePolicy};
 pub use connection::{
-    Cause, Closed, Connection, Event, Framing, Input, Prepared, Run, SendError, SuspendError,
-    Transport,
+    Cause, Closed, Connection, Event, Framing, Input, MessageRun, Prepared, SendError,
+    SuspendError, Transport,
 };
 #[cfg(feature = "deflate")]
 pub use deflate::Compression;

@@ -140,8 +140,8 @@ impl<'a> Text<'a> {
         Self(payload)
     }
 
-    /// Borrows `text`, as `from` does, in a constant too.
-    pub const fn lent(text: &'a str) -> Self {
+    /// Borrows `text`. Unlike `Text::from`, it can be called in a constant.
+    pub const fn borrowed(text: &'a str) -> Self {
         Self(Payload(Raw { bytes: NonNull::from_ref(text.as_bytes()), owner: None }, PhantomData))
     }
 
@@ -213,7 +213,7 @@ impl fmt::Display for Text<'_> {
 impl<'a> From<&'a str> for Text<'a> {
     #[inline]
     fn from(text: &'a str) -> Self {
-        Self::lent(text)
+        Self::borrowed(text)
     }
 }
 

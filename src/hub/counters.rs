@@ -28,8 +28,9 @@ pub struct Counters {
     pub bytes_received: u64,
     /// Bytes written to clients, framing and handshakes included.
     pub bytes_sent: u64,
-    /// Bytes held now: the backlog and the standing state of [the budget](super::Settings::with_max_buffered),
-    /// and messages on their way between threads.
+    /// Bytes held now: the backlog and the standing state of
+    /// [the budget](super::Settings::with_max_buffered), messages on their way between threads, and
+    /// [leftovers](super::Leftover).
     pub buffered: usize,
     /// How many connections ended with each code.
     pub closes: BTreeMap<CloseCode, u64>,

@@ -68,9 +68,9 @@ pub trait Network: Any + Send {
     /// Asks for no report until `bytes` have arrived. It may be ignored.
     fn expect(&mut self, slot: usize, bytes: usize) {}
 
-    /// Says that the next read decides whether the peer is timed out. A host that caches readiness
+    /// Called before a read that decides whether the peer is timed out. A host that caches readiness
     /// should let that read ask the system.
-    fn recheck(&mut self, slot: usize) {}
+    fn forget_readiness(&mut self, slot: usize) {}
 
     /// Applies a connection's [`max_socket_unsent`](crate::Config::max_socket_unsent), if it has one.
     fn limit_unsent(&mut self, slot: usize, bytes: usize) {}
@@ -90,7 +90,7 @@ pub trait Network: Any + Send {
     /// About how long the transports have computed on their own account since the last call, as for
     /// TLS handshakes. The worker asks after it has read from a connection that has not opened, and
     /// leaves further such connections to its next turn once they have had their share of this one.
-    fn take_work(&mut self) -> Duration {
+    fn take_cpu_time(&mut self) -> Duration {
         Duration::ZERO
     }
 }

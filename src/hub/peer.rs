@@ -137,7 +137,8 @@ impl Peer<'_> {
 
     /// Stops reading as [`set_paused`](Self::set_paused) does, until the result is dropped. The
     /// peer is read only while nobody has a pause, so layers of a handler cannot end each other's.
-    /// Such a pause is not [saved](super::Handler::save).
+    /// Such a pause is not [saved](super::Handler::save). After our own Close the peer is read despite
+    /// any pause, for its answer.
     pub fn pause(&mut self) -> Pause {
         self.context.connections.select(self.slot);
         self.context.connections[self.slot].add_pause();
@@ -150,8 +151,8 @@ impl Peer<'_> {
         self.context.connections.outbox().unsent_of(self.slot)
     }
 
-    /// How many of those are not in [keyed](Self::send_keyed) messages that the transport has
-    /// refused. Pace other messages by this, since newer values may never let the rest run out.
+    /// Like [`unsent`](Self::unsent), without the [keyed](Self::send_keyed) messages that the
+    /// transport has refused. Pace other messages by this, since keyed ones may never run out.
     pub fn unsent_unkeyed(&self) -> usize {
         self.unsent() - self.context.connections.outbox().of(self.slot).keyed_len()
     }

@@ -64,8 +64,8 @@ pub(super) trait Transport: Read + Write + Send + 'static {
     /// See [`Network::expect`].
     fn expect(&mut self, _bytes: usize) {}
 
-    /// See [`Network::recheck`].
-    fn recheck(&mut self) {}
+    /// See [`Network::forget_readiness`].
+    fn forget_readiness(&mut self) {}
 
     /// See [`Network::answer`].
     fn answer(&mut self, _decision: Result<Response, Response>) {}
@@ -289,7 +289,7 @@ impl<T: Transport> Network for Transports<T> {
     }
 
     #[cfg(feature = "tls")]
-    fn take_work(&mut self) -> std::time::Duration {
+    fn take_cpu_time(&mut self) -> std::time::Duration {
         take_handshake_time()
     }
 
@@ -300,8 +300,8 @@ impl<T: Transport> Network for Transports<T> {
         live(&mut self.transports, slot).expect(bytes);
     }
 
-    fn recheck(&mut self, slot: usize) {
-        live(&mut self.transports, slot).recheck();
+    fn forget_readiness(&mut self, slot: usize) {
+        live(&mut self.transports, slot).forget_readiness();
     }
 
     fn answer(&mut self, slot: usize, decision: Result<Response, Response>) {
@@ -326,7 +326,7 @@ pub(super) fn close_expiring<H: Handler, T: Transport>(
 ) {
     while let Some(slot) = worker.network().expiring.pop() {
         log::debug!("closing a connection that is near the record limit of TLS 1.2");
-        worker.dismiss_with(now, slot, "the TLS keys are nearly used up");
+        worker.dismiss_with_reason(now, slot, "the TLS keys are nearly used up");
     }
 }
 

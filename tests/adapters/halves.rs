@@ -137,7 +137,7 @@ async fn a_clone_cannot_add_to_the_chunks_of_another() -> Result {
 async fn only_the_last_halves_of_one_connection_reunite() {
     let ((raw, socket), (_, other)) = (opened(100), opened(100));
     let ((sender, receiver), (stranger, _other)) = (socket.split(), other.split());
-    let (_, receiver) = receiver.reunite(stranger).unwrap_err();
+    let (_, receiver) = stranger.reunite(receiver).unwrap_err();
     let (clone, receiver) = sender.clone().reunite(receiver).unwrap_err();
     drop(sender);
     clone.reunite(receiver).unwrap().close(CloseCode::NORMAL, "").await.unwrap();

@@ -158,11 +158,11 @@ fn a_header_is_never_a_segment_by_itself() {
 #[test]
 fn safe_code_sees_nothing_that_was_left_in_the_pool() {
     for len in [100, 100_000] {
-        drop(Buffer::copy_of(&vec![7; len]));
+        Buffer::new().extend(&vec![7; len]);
         let is_clear =
             |space: &mut [u8]| space.iter().all(|&byte| byte == 0).then_some(1).ok_or(());
         assert_eq!(Buffer::new().fill(len, is_clear), Ok(1));
-        drop(Buffer::copy_of(&vec![7; len]));
+        Buffer::new().extend(&vec![7; len]);
         assert!(!SendQueue::new().buffer(len).contains(&7));
     }
 }

@@ -39,7 +39,7 @@ impl Network for Costly {
         self.pipes.address(slot)
     }
 
-    fn take_work(&mut self) -> Duration {
+    fn take_cpu_time(&mut self) -> Duration {
         std::mem::take(&mut self.work)
     }
 }

@@ -236,8 +236,8 @@ impl<S: Stream> Driver<S> {
                 drop(writer);
                 return Ok(());
             }
-            let chunk = endpoint.buffers.get().queue.chunk();
-            let chunk = Buffer::copy_of(&chunk[..chunk.len().min(4 * READ)]);
+            let (queued, mut chunk) = (endpoint.buffers.get().queue.chunk(), Buffer::new());
+            chunk.extend(&queued[..queued.len().min(4 * READ)]);
             let wait = patience(&mut endpoint, most);
             drop(endpoint);
 

@@ -62,7 +62,7 @@ impl Buffer {
 
     /// A buffer that holds a copy of `source`.
     #[inline]
-    pub fn copy_of(source: &[u8]) -> Self {
+    pub(super) fn copy_of(source: &[u8]) -> Self {
         let mut buffer = Self::with_capacity(source.len());
         crate::engine::frame::MaskKey::NONE.append(source, &mut buffer.bytes);
         buffer
@@ -142,8 +142,8 @@ impl Buffer {
         self.bytes.truncate(self.skew + len);
     }
 
-    /// Lends the next `len` bytes to `fill` as zeros, and keeps as many as it reports: none if it
-    /// fails or panics.
+    /// Appends up to `len` bytes. `fill` gets that many zeros to overwrite, and returns how many to
+    /// keep. If it fails or panics, nothing is appended.
     pub fn fill<E>(
         &mut self,
         len: usize,

@@ -85,7 +85,7 @@ pub enum Cause {
 }
 
 impl Closed {
-    /// An end that the host itself has decided on, or has to make up for a test.
+    /// An end that a host reports in place of the engine's, such as when it has lost the connection.
     pub fn new(cause: Cause, code: CloseCode, reason: impl Into<String>) -> Self {
         Self { code, reason: reason.into().into(), cause, response: None, is_cut_off: false }
     }

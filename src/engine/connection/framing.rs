@@ -41,6 +41,7 @@ pub struct Framing {
 impl Framing {
     /// What both allow. The default value allows nothing, so start a group from its first member.
     #[inline]
+    #[must_use]
     pub fn intersect(self, other: Self) -> Self {
         let plain_below = self.plain_below.min(other.plain_below);
         let coding = self.coding.filter(|_| self.coding == other.coding);
@@ -59,21 +60,24 @@ impl Framing {
         len < self.allowed_below
     }
 
-    /// Whether such a payload goes uncompressed, so that [`append`](Self::append) takes it.
+    /// Whether [`append`](Self::append) takes a payload of `len` bytes, which goes uncompressed.
     #[inline]
     pub fn allows_plain(&self, len: usize) -> bool {
         len < self.plain_below
     }
 
-    /// How many bytes may have been added to the output before a further message.
+    /// The room that was left in the send queue. A message of any allowed length may be added as
+    /// long as the frames added before it take no more than this.
     #[inline]
     pub fn queue_space(&self) -> usize {
         self.queue_space
     }
 
     /// Appends the frame of a message that goes uncompressed, and says whether it has. Keeping
-    /// within [`queue_space`](Self::queue_space) is the caller's part.
+    /// within [`queue_space`](Self::queue_space) is the caller's part. To append to an [`Output`],
+    /// ask its [`buffer`](Output::buffer) for the payload's length plus 10 bytes of header.
     #[inline(always)]
+    #[must_use = "a message that was not appended must be sent through its connection"]
     pub fn append(&self, message: &Message<'_>, frames: &mut Vec<u8>) -> bool {
         #[inline(never)]
         fn append_long(opcode: Opcode, payload: &[u8], frames: &mut Vec<u8>) {
@@ -88,7 +92,9 @@ impl Framing {
         true
     }
 
-    /// The frame in which a prepared message goes, if it is allowed. This may compress it.
+    /// The frame in which a prepared message goes, if it is allowed. This may compress it. Pass the
+    /// frame to each member's [`Output::share`], while keeping within
+    /// [`queue_space`](Self::queue_space). Without a frame, use [`Connection::send_prepared`].
     #[inline]
     pub fn frame<'p>(&self, prepared: &'p Prepared) -> Option<&'p Bytes> {
         self.allows(prepared.len()).then(|| {
@@ -192,7 +198,7 @@ impl Connection {
         if self.mode.state != State::Open {
             return Err(SendError::NotOpen);
         }
-        if len > self.config.0.max_message as u64 && self.config.limits_sends() {
+        if len > self.config.0.max_message as u64 && self.config.limited_sends() {
             let reason = Violation::MessageTooBig.reason();
             self.fail_with(Cause::SentTooBig, CloseCode::MESSAGE_TOO_BIG, reason, output);
             return Err(SendError::TooBig);

@@ -23,7 +23,8 @@ impl<'a> Input<'a> {
     }
 
     /// How many bytes at the end have not been taken. A host that stops early can pass them again
-    /// later. They are unchanged, except for a text that a [`Run`](crate::Run) has found invalid.
+    /// later. They are unchanged, except for a text that a [`MessageRun`](crate::MessageRun) has
+    /// found invalid.
     #[inline]
     pub fn remaining(&self) -> usize {
         self.rest.len()

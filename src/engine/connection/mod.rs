@@ -27,7 +27,7 @@ pub use framing::Framing;
 pub use input::Input;
 pub use prepared::Prepared;
 pub(super) use progress::most_reading_millis;
-pub use run::Run;
+pub use run::MessageRun;
 pub use send::SendError;
 pub use suspend::SuspendError;
 
@@ -55,7 +55,8 @@ use work::Work;
 ///   [`transport`](Self::transport).
 ///
 /// Every event comes out of `receive`, whichever call caused it. While the
-/// [last one waits](Self::has_last_event), the deadline is in the past. The [front page](crate) has a whole host.
+/// [last one waits](Self::has_last_event), the deadline is in the past. The [front page](crate) has
+/// a whole host.
 pub struct Connection {
     config: Config,
     progress: Progress,
@@ -142,7 +143,8 @@ impl Connection {
         self.mode.state > State::Closing
     }
 
-    /// Whether the connection has also given up on its transport, so that no more output will leave.
+    /// Whether the connection [has ended](Self::has_ended) and given up on its transport, so that
+    /// no more output will leave.
     #[inline]
     pub fn has_given_up(&self) -> bool {
         self.mode.state == State::Done

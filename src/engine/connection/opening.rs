@@ -187,16 +187,16 @@ impl Connection {
         Some(Closed::handshake(HandshakeError::Refused(response.status()), Some(response)))
     }
 
-    /// All that a server has received, in two parts, while that is less than the head of a request.
+    /// All that a server has received, in pieces, while that is less than the head of a request.
     /// Such a connection cannot be [suspended](Self::suspend), but a new one that is given these
     /// bytes stands where this one does.
-    pub fn unfinished_request(&self) -> Option<[&[u8]; 2]> {
+    pub fn unfinished_request(&self) -> Option<impl Iterator<Item = &[u8]>> {
         let work = self.work.as_deref();
         let opening = work.and_then(|work| work.opening.as_deref());
         let head = opening.map_or(&[][..], |opening| opening.head.bytes());
         let is_reading_head = self.mode.role == Role::Server && self.mode.state == State::Opening;
         (is_reading_head && opening.is_none_or(|opening| opening.upload.is_none()))
-            .then(|| [head, work.map_or(&[], |work| work.held.rest())])
+            .then(|| [head, work.map_or(&[], |work| work.held.rest())].into_iter())
     }
 
     /// The length of the timer that runs during the handshake, in milliseconds.

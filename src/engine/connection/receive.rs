@@ -87,7 +87,7 @@ impl Connection {
     /// How many more bytes must come before any of them can cause an event, or zero. A host may
     /// sleep until its transport has that many, as with `SO_RCVLOWAT`. It is what is
     /// [`missing`](Self::missing) of a binary frame; text is judged as it arrives.
-    pub fn awaited(&self) -> usize {
+    pub fn bytes_before_event(&self) -> usize {
         let message = self.work.as_ref().and_then(|work| work.reader.message.as_ref());
         if message.is_some_and(|it| it.opcode == Opcode::Binary) { self.missing() } else { 0 }
     }

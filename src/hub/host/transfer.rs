@@ -153,11 +153,11 @@ impl<H: Handler, N: Network> Worker<H, N> {
     /// it has not opened. The 503 for a request that was [handed in](Self::hand_in) goes to
     /// [`Network::answer`].
     pub fn dismiss(&mut self, now: Time, slot: usize) {
-        self.dismiss_with(now, slot, "the server is restarting");
+        self.dismiss_with_reason(now, slot, "the server is restarting");
     }
 
     /// Like [`dismiss`](Self::dismiss), when the client should connect again for another `reason`.
-    pub fn dismiss_with(&mut self, now: Time, slot: usize, reason: &str) {
+    pub fn dismiss_with_reason(&mut self, now: Time, slot: usize, reason: &str) {
         let connections = &mut self.context.connections;
         if connections.table().get(slot).is_some() {
             connections.set_now(now);

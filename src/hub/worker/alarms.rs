@@ -82,7 +82,7 @@ fn ring<H: Handler>(
             in_flight = connections.network().in_flight(slot);
         }
         if may_have_input {
-            connections.network().recheck(slot);
+            connections.network().forget_readiness(slot);
         }
         // A transport reports that it is writable only when much has drained. Where its queue
         // cannot be seen, a write is the only way to notice that a little has.

@@ -190,7 +190,7 @@ impl ReadState {
     ) -> bool {
         let missing = connection.missing();
         let waits = missing >= EXPECT_FROM && !self.is_readable();
-        let awaited = if waits { connection.awaited() } else { 0 };
+        let awaited = if waits { connection.bytes_before_event() } else { 0 };
         let begun = !read.direct && missing >= DIRECT_FROM;
         if read.buffered > 0 {
             let large = begun && read.buffered + missing > READ;

@@ -46,7 +46,7 @@ pub fn save<H: Handler>(
     let (id, entry, now) = (connections.table().id(slot), &connections[slot], connections.now());
     let rates = Some(connections.shared().settings.rate_limit.rates);
     if let Some(parts) = entry.connection().unfinished_request() {
-        let stage = Stage::Request(&parts.concat());
+        let stage = Stage::Request(&parts.collect::<Vec<_>>().concat());
         return Ok(Saved { id, transport, rates, stage }.encode(table));
     }
     let engine = &entry.connection().suspend_for_restart(now).map_err(|error| match error {

@@ -174,7 +174,7 @@ impl Transport for AsyncTransport {
         }
     }
 
-    fn recheck(&mut self) {
+    fn forget_readiness(&mut self) {
         self.io.must_ask_socket = true;
     }
 

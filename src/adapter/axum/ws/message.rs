@@ -81,7 +81,7 @@ impl Message {
 impl Utf8Bytes {
     /// Text that is not copied.
     pub const fn from_static(text: &'static str) -> Self {
-        Self(Text::lent(text))
+        Self(Text::borrowed(text))
     }
 
     /// The text as a string slice.

@@ -85,11 +85,6 @@ impl<S: Stream> Drop for Sender<S> {
 }
 
 impl<S: Stream> Receiver<S> {
-    /// See [`Sender::reunite`].
-    pub fn reunite(self, sender: Sender<S>) -> Result<WebSocket<S>, (Sender<S>, Self)> {
-        sender.reunite(self)
-    }
-
     fn drive<T>(
         &mut self,
         cx: &mut Context<'_>,

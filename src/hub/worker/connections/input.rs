@@ -7,7 +7,7 @@ use crate::hub::worker::backpressure::{MailboxDebt, is_reading_paused, reply_all
 use crate::hub::worker::fuel;
 use crate::hub::worker::read_state::{Read, ReadBuffer};
 use crate::hub::worker::schedule::State;
-use crate::{Event, Input, Message, Output, Run};
+use crate::{Event, Input, Message, MessageRun, Output};
 
 impl Connections {
     /// Takes note of a host's report. Says whether the connection needs a task that it is not
@@ -70,7 +70,7 @@ impl Connections {
         &mut self,
         slot: usize,
         input: &mut Input<'a>,
-    ) -> Option<(Run, Message<'a>)> {
+    ) -> Option<(MessageRun, Message<'a>)> {
         if input.remaining() == 0 || self.meters.is_some() || self.is_out_of_fuel() {
             return None;
         }

@@ -209,7 +209,7 @@ impl Connections {
 
     /// Spends the fuel for what the transports have computed on their own account.
     pub fn spend_for_transports(&mut self) {
-        self.fuel.spend(fuel::for_time(self.outbox.network().take_work()));
+        self.fuel.spend(fuel::for_time(self.outbox.network().take_cpu_time()));
     }
 
     /// Records that `members` connections will each be written `len` more bytes.
