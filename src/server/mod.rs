@@ -238,8 +238,19 @@ impl Server {
 
     /// Serves until [`Handle::shutdown`]. The first loop runs on this thread, and each other one
     /// on a thread of its own with a clone of `handler`.
-    pub fn run<H: Handler + Clone + Send>(mut self, handler: H) -> io::Result<()> {
-        let hub = &self.guard.0;
+    pub fn run<H: Handler + Clone + Send>(self, handler: H) -> io::Result<()> {
+        self.run_with_ready(handler, || ())
+    }
+
+    /// Like [`run`](Self::run), and calls `ready` once clients are this server's to serve, for
+    /// example to tell a supervisor. A successor is ready when it has taken the old server's
+    /// connections over, and never if that fails. `ready` should return soon.
+    pub fn run_with_ready<H: Handler + Clone + Send>(
+        mut self,
+        handler: H,
+        ready: impl FnOnce() + Send,
+    ) -> io::Result<()> {
+        let (hub, mut ready) = (&self.guard.0, Some(ready));
         thread::scope(|scope| {
             // However one loop ends, the others must not be left running.
             let guard = StopOnDrop(hub.clone());
@@ -254,7 +265,9 @@ impl Server {
                 let loops =
                     handover::Loops(self.loops[0].senders.iter().cloned().map(send).collect());
                 let builder = thread::Builder::new().name("keelws-handover".into());
-                others.push(builder.spawn_scoped(scope, move || coordinator.run(hub, &loops))?);
+                let ready = ready.take();
+                let run = move || coordinator.run(hub, &loops, ready);
+                others.push(builder.spawn_scoped(scope, run)?);
             }
             for (event_loop, number) in self.loops.split_off(1).into_iter().zip(1..) {
                 let (handler, guard) = (handler.clone(), StopOnDrop(hub.clone()));
@@ -263,6 +276,9 @@ impl Server {
                     let _guard = guard;
                     event_loop.run(handler)
                 })?);
+            }
+            if let Some(ready) = ready.take() {
+                ready();
             }
             let first = self.loops.remove(0).run(handler);
             drop(guard);

@@ -4,9 +4,12 @@
 #[path = "../support/certificates.rs"]
 mod certificates;
 mod connect;
+mod flags;
 mod handover;
+mod input;
 mod interop;
 mod latest;
+mod listeners;
 mod memory;
 mod operating;
 mod process;
@@ -15,6 +18,8 @@ mod redis;
 #[path = "../support/running.rs"]
 mod running;
 mod serve;
+mod streams;
+mod supervisor;
 mod trust;
 #[path = "../support/wire.rs"]
 mod wire;

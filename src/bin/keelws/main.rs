@@ -1,5 +1,8 @@
 //! The `keelws` command, on the library's public API alone.
 
+// These macros panic if the stream is closed. `stdio` has what to use instead.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod args;
 mod connect;
 mod handlers;
@@ -7,6 +10,9 @@ mod metrics;
 mod place;
 mod serve;
 mod signals;
+mod stdio;
+#[cfg(unix)]
+mod systemd;
 
 use args::{Cli, Command};
 use clap::Parser;
@@ -17,11 +23,15 @@ use std::process::ExitCode;
 
 fn main() -> ExitCode {
     let command = Cli::parse().command;
+    #[cfg(unix)]
+    if !matches!(command, Command::Connect(_)) {
+        signals::hold_hangups();
+    }
     env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("info")).init();
     match run(command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("keelws: {error}");
+            stdio::say(error);
             ExitCode::FAILURE
         }
     }

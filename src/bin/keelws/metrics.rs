@@ -1,6 +1,6 @@
 //! `/metrics`, on a port and a thread of its own, so that it answers while the server is full.
 
-use crate::place::Place;
+use crate::place::Places;
 use keelws::handshake::{Request, Response};
 use keelws::hub::{Admission, Arrival, Counters, Handle, Handler, Peer, Result, Settings};
 use keelws::server::{Listener, Server};
@@ -13,17 +13,18 @@ use std::time::Duration;
 /// stay for Redis and for reading certificates.
 const SPARE_DESCRIPTORS: usize = 6;
 
-/// Serves until the process ends. If the place `may_be_held` by a predecessor, it waits for that
+/// Serves until the process ends. If the places `may_be_held` by a predecessor, it waits for that
 /// one to exit.
 pub fn serve(
-    place: Place,
+    places: Places,
     may_be_held: bool,
     read: impl Fn() -> Counters + Clone + Send + 'static,
 ) -> Result {
-    let is_held = move |outcome: &io::Result<Listener>| {
+    let is_held = move |outcome: &io::Result<Vec<Listener>>| {
         may_be_held && outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse)
     };
-    let mut outcome = place.bind();
+    let bind = move || if may_be_held { places.bind_whole() } else { places.bind() };
+    let mut outcome = bind();
     if is_held(&outcome) {
         log::info!("the address for --metrics is in use: waiting until it is free");
     } else {
@@ -32,19 +33,19 @@ pub fn serve(
     thread::Builder::new().name("keelws-metrics".into()).spawn(move || {
         while is_held(&outcome) {
             thread::sleep(Duration::from_millis(100));
-            outcome = place.bind();
+            outcome = bind();
         }
-        if let Err(error) = outcome.and_then(|listener| run(listener, Metrics(read))) {
+        if let Err(error) = outcome.and_then(|listeners| run(listeners, Metrics(read))) {
             log::error!("--metrics: {error}");
         }
     })?;
     Ok(())
 }
 
-fn run(listener: Listener, handler: impl Handler + Clone + Send) -> io::Result<()> {
-    log::info!("serving /metrics on {listener}");
+fn run(listeners: Vec<Listener>, handler: impl Handler + Clone + Send) -> io::Result<()> {
     let settings = Settings::new().with_config(Config::new().with_max_http_body(Some(0)));
-    let server = Server::from_listeners([listener], settings.with_max_buffered(16 << 20))?;
+    let server = Server::from_listeners(listeners, settings.with_max_buffered(16 << 20))?;
+    server.listeners().for_each(|name| log::info!("serving /metrics on {name}"));
     server.with_spare_descriptors(SPARE_DESCRIPTORS).run(handler)
 }
 

@@ -2,7 +2,7 @@
 
 use crate::args::Serve;
 use crate::metrics;
-use crate::place::Place;
+use crate::place::Places;
 use crate::signals::on_signal;
 use keelws::hub::{Handler, Result, Settings};
 use keelws::server::{Listener, Server};
@@ -21,13 +21,11 @@ pub fn run(
         log::warn!("cannot raise the descriptor limit: {error}");
     }
     let tls = tls(args)?;
-    let places = args.listen.iter().map(|text| Place::resolve("--listen", text));
-    let places = places.collect::<Result<Vec<_>>>()?;
-    let mut server = start(args, settings, || places.iter().map(Place::bind).collect())?;
+    let places = Places::resolve("--listen", &args.listen)?;
+    let mut server = start(args, settings, || places.bind())?;
     // Only inherited listeners can differ. Failing here leaves the old server running.
     let bound: Vec<_> = server.listeners().collect();
-    let is_bound = |place: &Place| bound.iter().any(|name| place.could_be(name));
-    if bound.len() != places.len() || !places.iter().all(is_bound) {
+    if !places.could_be(&bound) {
         let (bound, wanted) = (bound.join(" and "), args.listen.join(" and "));
         return Err(format!("the running server listens on {bound}, not on {wanted}").into());
     }
@@ -38,9 +36,13 @@ pub fn run(
         Some(tls) => ("wss", server.with_tls(tls)),
         None => ("ws", server),
     };
-    if let Some(place) = &args.metrics {
+    if !args.metrics.is_empty() {
         let may_be_held = cfg_select! { unix => args.handover.is_some(), _ => false };
-        metrics::serve(Place::resolve("--metrics", place)?, may_be_held, server.counter_reader())?;
+        metrics::serve(
+            Places::resolve("--metrics", &args.metrics)?,
+            may_be_held,
+            server.counter_reader(),
+        )?;
     }
     on_signal(server.stopper())?;
     for place in server.listeners() {
@@ -50,7 +52,8 @@ pub fn run(
             false => writeln!(std::io::stdout(), "listening on {scheme}://{place}{path}"),
         };
     }
-    Ok(server.run(handler)?)
+    let ready = cfg_select! { unix => crate::systemd::report_ready, _ => || () };
+    Ok(server.run_with_ready(handler, ready)?)
 }
 
 #[cfg_attr(not(unix), expect(unused_variables))]

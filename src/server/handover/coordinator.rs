@@ -83,12 +83,15 @@ impl Coordinator {
         StopGuard(self.stop.clone())
     }
 
-    /// Takes the old server's connections, if there is an old server, and then waits for a
-    /// successor. Returns when this server has been handed over or has stopped.
-    pub fn run(mut self, hub: &Hub, loops: &Loops) -> io::Result<()> {
+    /// Takes the old server's connections, if there is an old server, calls `ready`, and then waits
+    /// for a successor. Returns when this server has been handed over or has stopped.
+    pub fn run(mut self, hub: &Hub, loops: &Loops, ready: Option<impl FnOnce()>) -> io::Result<()> {
         if let Some(channel) = self.predecessor.take() {
             successor::run(channel, &self.settings, hub, loops)
                 .map_err(|it| self.settings.failure(it))?;
+        }
+        if let Some(ready) = ready {
+            ready();
         }
         // The socket is reported only for a new arrival, so it is tried until nobody waits.
         let mut wait = Some(Duration::ZERO);

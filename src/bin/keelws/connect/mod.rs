@@ -1,46 +1,68 @@
 //! The client: lines in, messages out.
 //!
-//! This file makes the connections. The `console` serves each in turn: it prints what arrives, and
-//! its other thread sends lines through the `outlet`, which holds them while there is no connection.
+//! This file makes the connections, as `dialer` has set them up. The `console` serves each in turn:
+//! it prints what arrives, and its other thread sends `lines` through the `outlet`, which holds them
+//! while there is no connection. `trace` is `--verbose`, and `key_log` is `SSLKEYLOGFILE`.
 
 mod console;
+mod dialer;
+mod encoding;
+mod key_log;
+mod lines;
 mod outlet;
+mod trace;
 
-use crate::args::{Connect, base_config};
+use crate::args::{Connect, Reconnect};
 use crate::signals::on_signal;
+use crate::stdio::say;
 use console::{Console, lock};
-use keelws::CloseCode;
-use keelws::adapter::blocking::{Reconnector, Sender, Socket, Stopper, WebSocket};
+use keelws::adapter::blocking::{Reconnector, Sender, Socket, Stopper};
 use keelws::dial::{Backoff, DialError};
 use keelws::hub::Result;
+use keelws::{Cause, CloseCode, Closed};
 use std::sync::{Arc, Mutex};
+use trace::Trace;
 
 /// The exit status by which shells report a Ctrl-C.
 const INTERRUPTED: i32 = 130;
 
 pub fn run(args: &Connect) -> Result {
-    let (request, config) =
-        (args.request()?, base_config(&args.protocol, args.no_compression, &args.link)?);
-    let mut client = Reconnector::new(args.dialer()?, config, Backoff::new());
+    let (request, config, trace) = (args.request()?, args.config()?, Trace::new(args.verbose));
+    let mut client = Reconnector::new(dialer::from_flags(args)?, config.clone(), Backoff::new());
     let current = Arc::default();
     close_on_signal(Arc::clone(&current), client.stopper())?;
     let mut console = None;
     loop {
-        let outcome = match client.connect(&request) {
+        trace.request(&request, &config);
+        // `setback` is what is reported if another attempt follows.
+        let (outcome, setback) = match client.connect(&request) {
             Ok(mut socket) => {
+                trace.response(socket.response());
                 *lock(&current) = Some(socket.sender()?);
+                // If sending fails, receiving learns why.
+                let _ = args.on_open.iter().try_for_each(|text| socket.send(text.as_str()));
+                let _probe = trace.probe(&socket)?;
                 // Input is left unread if no connection ever opens.
-                let start = || Console::start(args.wait, args.reconnect);
-                console.get_or_insert_with(start).converse(&mut socket)?;
+                let console = match &mut console {
+                    Some(console) => console,
+                    none => none.insert(Console::start(args, &trace)?),
+                };
+                console.converse(&mut socket, &trace)?;
                 *lock(&current) = None;
-                judge(&socket)
+                let Some(closed) = socket.closed() else { return Ok(()) };
+                let insists = args.reconnect == Some(Reconnect::Always) && !console.is_finished();
+                if insists && closed.cause() == Cause::Peer {
+                    client.retry();
+                }
+                (judge(&closed), closed.to_string())
             }
-            Err(error) => Err(explain(&error).into()),
+            Err(error) => {
+                trace.response(error.response());
+                (Err(explain(&error).into()), explain(&error))
+            }
         };
-        let (true, Err(error), Ok(Some(delay))) = (args.reconnect, &outcome, client.delay()) else {
-            return outcome;
-        };
-        eprintln!("keelws: {error}; connecting again in {:.1} s", delay.as_secs_f64());
+        let (Some(_), Ok(Some(delay))) = (args.reconnect, client.delay()) else { return outcome };
+        say(format!("{setback}; connecting again in {:.1} s", delay.as_secs_f64()));
         if !client.wait()? {
             return outcome;
         }
@@ -56,14 +78,9 @@ fn explain(error: &DialError) -> String {
     }
 }
 
-fn judge(socket: &WebSocket<Socket>) -> Result {
-    let normal = [CloseCode::NORMAL, CloseCode::NO_STATUS];
-    match socket.closed() {
-        Some(closed) if !closed.is_clean() || !normal.contains(&closed.code()) => {
-            Err(closed.into())
-        }
-        _ => Ok(()),
-    }
+fn judge(closed: &Closed) -> Result {
+    let is_normal = [CloseCode::NORMAL, CloseCode::NO_STATUS].contains(&closed.code());
+    if closed.is_clean() && is_normal { Ok(()) } else { Err(closed.clone().into()) }
 }
 
 /// A signal begins the closing handshake. If there is no connection left to close, it ends the

@@ -1,13 +1,14 @@
-//! Where lines of input go: the current connection, or else the next.
+//! Where input goes: the current connection, or else the next.
 
+use super::trace::Trace;
 use keelws::adapter::blocking::{Sender, Socket};
 use keelws::{CloseCode, Message};
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 
-#[derive(Default)]
 pub struct Outlet {
     state: Mutex<State>,
     attached: Condvar,
+    trace: Trace,
 }
 
 #[derive(Default)]
@@ -15,40 +16,44 @@ struct State {
     sender: Option<Sender<Socket>>,
     /// How many connections there have been.
     connections: u64,
-    /// How many lines were given to any of them.
-    lines: u64,
+    /// How far into the input they have been given it, in lines or bytes.
+    position: u64,
 }
 
 impl Outlet {
+    pub fn new(trace: Trace) -> Self {
+        Self { state: Mutex::default(), attached: Condvar::new(), trace }
+    }
+
     pub fn attach(&self, sender: Sender<Socket>) {
         let mut state = self.lock();
         (state.sender, state.connections) = (Some(sender), state.connections + 1);
         self.attached.notify_all();
     }
 
-    /// Returns the number of the last line that was given to a connection.
+    /// Returns the position up to which input was given to a connection.
     pub fn detach(&self) -> u64 {
         let mut state = self.lock();
         state.sender = None;
-        state.lines
+        state.position
     }
 
-    /// Gives the line to one connection only: a send that fails may still have arrived. With
-    /// `ask_receipt`, a ping follows whose pong [`receipt`] reads.
-    pub fn send(&self, line: Message<'_>, ask_receipt: bool) {
+    /// Gives the message to one connection only: a send that fails may still have arrived. With
+    /// `ask_receipt`, a ping follows from whose pong [`receipt`] reads the `position` of its end.
+    pub fn send(&self, message: Message<'_>, position: u64, ask_receipt: bool) {
         let mut state = self.await_connection();
-        state.lines += 1;
-        let number = state.lines;
+        state.position = position;
         state.sender.take_if(|sender| {
-            sender.send(line).is_err()
-                || (ask_receipt && sender.ping(format!("line {number}").as_bytes()).is_err())
+            sender.send(message).is_err()
+                || (ask_receipt
+                    && self.trace.ping(sender, format!("input {position}").as_bytes()).is_err())
         });
     }
 
     /// Returns the number of the connection that it pinged.
     pub fn ping(&self, payload: &[u8]) -> u64 {
         let mut state = self.await_connection();
-        state.sender.take_if(|sender| sender.ping(payload).is_err());
+        state.sender.take_if(|sender| self.trace.ping(sender, payload).is_err());
         state.connections
     }
 
@@ -69,7 +74,7 @@ impl Outlet {
     }
 }
 
-/// The number of the line up to which this pong shows that the server has read.
+/// The position in the input up to which this pong shows that the server has read.
 pub fn receipt(pong: &[u8]) -> Option<u64> {
-    str::from_utf8(pong).ok()?.strip_prefix("line ")?.parse().ok()
+    str::from_utf8(pong).ok()?.strip_prefix("input ")?.parse().ok()
 }

@@ -1,57 +1,14 @@
-//! The flags. They are a contract: none may be removed or change its meaning.
+//! The flags of `echo` and `relay`.
 
-use clap::{Args, Parser, Subcommand};
+use super::{Link, base_config, size};
+use clap::Args;
 use keelws::app::{Redis, RedisOptions};
-use keelws::dial::{Dialer, Proxy};
-use keelws::handshake::{ClientRequest, Origins};
+use keelws::handshake::Origins;
 use keelws::hub::{AddressRange, RateLimit, Result, Settings};
-use keelws::{Compression, Config, tls};
+use keelws::tls;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
-
-/// WebSocket servers and a client, on the keelws engine.
-#[derive(Parser)]
-#[command(
-    version,
-    after_help = "\
-Examples:
-  keelws echo
-  keelws relay --listen 0.0.0.0:9001 --threads 4
-  echo hello | keelws connect ws://127.0.0.1:9001
-
-RUST_LOG=debug logs how each connection ends."
-)]
-pub struct Cli {
-    #[command(subcommand)]
-    pub command: Command,
-}
-
-#[derive(Subcommand)]
-pub enum Command {
-    /// Send each message back, on any path and from any origin
-    #[command(after_help = "\
-Examples:
-  keelws echo --listen 0.0.0.0:8080 --max-message 1MiB --heartbeat 5s
-  keelws echo --origin https://example.com --protocol chat.v1
-  keelws echo --tls-cert chain.pem --tls-key key.pem")]
-    Echo(Serve),
-    /// Send each message on /rooms/{room} to that room's other members
-    #[command(after_help = "\
-Examples:
-  keelws relay --threads 4 --origin https://example.com
-  keelws relay --latest
-  keelws relay --redis redis://127.0.0.1:6379")]
-    Relay(Relay),
-    /// Send each line of standard input, and print what arrives
-    #[command(after_help = "\
-Examples:
-  echo hello | keelws connect ws://127.0.0.1:9001
-  echo slow | keelws connect ws://127.0.0.1:9001 --wait 2s
-  keelws connect wss://example.com/feed --proxy env --max-redirects 5 --reconnect
-  keelws connect wss://localhost:9001/feed --ca ca.pem --header 'Authorization: Bearer 123'")]
-    Connect(Connect),
-}
 
 #[derive(Args)]
 pub struct Serve {
@@ -73,9 +30,9 @@ pub struct Serve {
     /// Believe the X-Forwarded-For of peers in this range; repeatable
     #[arg(long, value_name = "CIDR")]
     trusted_proxy: Vec<AddressRange>,
-    /// Serve /metrics for Prometheus on this address
+    /// Serve /metrics for Prometheus on this address; repeatable
     #[arg(long, value_name = "ADDR")]
-    pub metrics: Option<String>,
+    pub metrics: Vec<String>,
     /// How many event loops to run
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=256))]
     threads: u16,
@@ -111,7 +68,8 @@ pub struct Serve {
     close_timeout: Duration,
     #[command(flatten)]
     link: Link,
-    /// Allow browsers only on this origin; repeatable [default: any for echo, the same host for relay]
+    /// Allow browsers only on this origin, such as https://app.test, https://*.app.test, file:// or *;
+    /// repeatable [default: any for echo, the same host for relay]
     #[arg(long, value_name = "ORIGIN")]
     origin: Vec<String>,
     /// Speak this subprotocol if a client offers it; repeatable
@@ -129,20 +87,6 @@ pub struct Serve {
     /// Require client certificates from one of these authorities (PEM)
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     pub tls_client_ca: Option<PathBuf>,
-}
-
-/// How slow peers are treated, in both roles.
-#[derive(Args)]
-pub struct Link {
-    /// Assume that a peer reads this much a second where that cannot be seen; 0 assumes nothing
-    #[arg(long, value_name = "SIZE", default_value = "8KiB", value_parser = size)]
-    min_read_rate: usize,
-    /// Say that a proxy hides how far peers have read, although no header names it
-    #[arg(long)]
-    proxied: bool,
-    /// Let the kernel hold only about this much unsent for one peer [default: the system's choice]
-    #[arg(long, value_name = "SIZE", value_parser = size)]
-    max_socket_unsent: Option<usize>,
 }
 
 #[derive(Args)]
@@ -170,52 +114,6 @@ pub struct RedisArgs {
     redis_prefix: String,
 }
 
-#[derive(Args)]
-pub struct Connect {
-    /// A ws:// or wss:// URL, or http:// or https://; a USER:PASSWORD@ becomes Basic authorization
-    url: String,
-    /// Send this header; repeatable
-    #[arg(long, value_name = "NAME: VALUE")]
-    header: Vec<String>,
-    /// Offer this subprotocol; repeatable
-    #[arg(long, value_name = "NAME")]
-    pub protocol: Vec<String>,
-    /// Trust these certificates (PEM) instead of the system's
-    #[arg(long, value_name = "FILE")]
-    ca: Option<PathBuf>,
-    /// Present this certificate chain (PEM) to the server
-    #[arg(long, value_name = "FILE", requires = "key")]
-    cert: Option<PathBuf>,
-    /// The certificate's private key (PEM)
-    #[arg(long, value_name = "FILE", requires = "cert")]
-    key: Option<PathBuf>,
-    /// Go through this http://, https://, socks5:// or socks5h:// proxy; with `env`, through the one
-    /// that https_proxy, http_proxy, all_proxy and no_proxy name
-    #[arg(long, value_name = "URL")]
-    proxy: Option<String>,
-    /// Trust these certificates (PEM) for an https:// proxy [default: as for the server]
-    #[arg(long, value_name = "FILE", requires = "proxy")]
-    proxy_ca: Option<PathBuf>,
-    /// Connect to this Unix socket; the URL still gives the Host and the target
-    #[cfg(unix)]
-    #[arg(long, value_name = "PATH", conflicts_with = "proxy")]
-    unix: Option<PathBuf>,
-    /// Follow up to this many redirects
-    #[arg(long, value_name = "N", default_value_t = 0)]
-    max_redirects: u32,
-    /// Connect again after a drop, or a failure that may pass; unread input waits
-    #[arg(long)]
-    pub reconnect: bool,
-    /// Keep listening this long after the end of input
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = humantime::parse_duration)]
-    pub wait: Duration,
-    /// Do not offer permessage-deflate
-    #[arg(long)]
-    pub no_compression: bool,
-    #[command(flatten)]
-    pub link: Link,
-}
-
 impl Serve {
     pub fn settings(&self, mut origins: Origins) -> Result<Settings> {
         if !self.origin.is_empty() {
@@ -238,7 +136,7 @@ impl Serve {
             .with_max_connections(self.max_connections.map_or(usize::MAX, NonZeroUsize::get))
             .with_max_buffered(self.max_buffered)
             .with_rate_limit(RateLimit::new().with_messages(rate))
-            .with_turn_timing(self.metrics.is_some());
+            .with_turn_timing(!self.metrics.is_empty());
         Ok(match self.max_connections_per_address {
             Some(count) => settings.with_max_connections_per_address(count.get()),
             None => settings,
@@ -251,6 +149,13 @@ impl Relay {
         // What the kernel has taken can no longer be replaced.
         if self.latest {
             self.serve.link.max_socket_unsent.get_or_insert(4096);
+        }
+        // The library reads a pipe once for the server's files, and would read it again for Redis.
+        let own = [&self.serve.tls_cert, &self.serve.tls_key, &self.serve.tls_client_ca];
+        let is_pipe = |path: &PathBuf| path.metadata().is_ok_and(|it| !it.is_file());
+        if self.redis.redis_ca.as_ref().is_some_and(is_pipe) && own.contains(&&self.redis.redis_ca)
+        {
+            return Err("--redis-ca: a pipe cannot be shared with a --tls flag".into());
         }
         self.redis.apply(self.serve.settings(Origins::same_host())?)
     }
@@ -265,57 +170,6 @@ impl RedisArgs {
         }
         Ok(settings.with_backplane(Redis::connect(url, options)?))
     }
-}
-
-impl Connect {
-    pub fn request(&self) -> Result<ClientRequest> {
-        self.header.iter().try_fold(ClientRequest::new(&self.url)?, |request, header| {
-            let (name, value) = header.split_once(':').ok_or("--header: expected NAME: VALUE")?;
-            Ok(request
-                .with_header(name, value)
-                .map_err(|error| format!("--header {name}: {error}"))?)
-        })
-    }
-
-    pub fn dialer(&self) -> Result<Dialer> {
-        let mut dialer = Dialer::new().with_max_redirects(self.max_redirects);
-        // This is not left to clap, whose error would quote the password.
-        dialer = match self.proxy.as_deref() {
-            None => dialer,
-            Some("env") => dialer.with_env_proxy(),
-            Some(url) => {
-                dialer.with_proxy(Proxy::new(url).map_err(|error| format!("--proxy: {error}"))?)
-            }
-        };
-        #[cfg(unix)]
-        if let Some(path) = &self.unix {
-            dialer = dialer.with_unix_socket(path);
-        }
-        let ca = self.ca.as_deref();
-        if let (Some(chain), Some(key)) = (&self.cert, &self.key) {
-            dialer = dialer.with_tls(tls::client_config_with_certificate(ca, chain, key, None)?);
-        } else if ca.is_some() {
-            dialer = dialer.with_tls(tls::client_config(ca, None)?);
-        }
-        if let (Some(_), Some(ca)) = (&self.proxy, self.proxy_ca.as_deref().or(ca)) {
-            dialer = dialer.with_proxy_tls(tls::client_config(Some(ca), None)?);
-        }
-        Ok(dialer)
-    }
-}
-
-pub fn base_config(protocols: &[String], no_compression: bool, link: &Link) -> Result<Config> {
-    let config = Config::new()
-        .with_compression((!no_compression).then(Compression::new))
-        .with_min_read_rate(Some(link.min_read_rate.try_into().unwrap_or(u32::MAX)))
-        .with_proxied(link.proxied)
-        .with_max_socket_unsent(link.max_socket_unsent);
-    Ok(config.with_protocols(protocols).map_err(|error| format!("--protocol: {error}"))?)
-}
-
-fn size(text: &str) -> Result<usize, &'static str> {
-    let bytes = parse_size::parse_size(text).ok().and_then(|bytes| bytes.try_into().ok());
-    bytes.ok_or("expected a size such as 1000 or 16MiB")
 }
 
 fn positive(text: &str) -> Result<Duration> {
