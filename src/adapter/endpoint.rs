@@ -186,10 +186,7 @@ impl Endpoint {
     #[inline]
     pub fn received(&mut self, outcome: io::Result<usize>, input: Buffer) {
         match outcome {
-            Ok(0) => {
-                self.at_eof = true;
-                self.connection.receive_eof();
-            }
+            Ok(0) => self.received_eof(),
             Ok(_) => {
                 self.buffers.get().input = input;
                 if self.is_broken() {
@@ -197,6 +194,9 @@ impl Endpoint {
                 }
             }
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            // A WebSocket needs no close_notify, since its Close tells that nothing is missing.
+            #[cfg(all(feature = "tls", any(feature = "blocking", feature = "tokio")))]
+            Err(error) if crate::tls::driver::CutShort::is(&error) => self.received_eof(),
             Err(error) => {
                 // After a reset, no sending side is left to shut down.
                 self.half_closed |= error.kind() == io::ErrorKind::ConnectionReset;
@@ -209,6 +209,11 @@ impl Endpoint {
                 }
             }
         }
+    }
+
+    fn received_eof(&mut self) {
+        self.at_eof = true;
+        self.connection.receive_eof();
     }
 
     #[inline]

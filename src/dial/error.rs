@@ -18,6 +18,8 @@ pub(crate) struct Failure {
     pub step: Step,
     pub peer: String,
     pub fault: Fault,
+    /// The WebSocket handshake failed, and its URL was not `wss://`.
+    pub was_plain: bool,
 }
 
 /// A step on the way to an open connection.
@@ -105,6 +107,32 @@ impl DialError {
         }
     }
 
+    /// What to try, if the failure is how a port answers that has TLS where the URL has none, or the
+    /// reverse. Many servers then just hang up or wait, which other causes can explain as well.
+    fn scheme_advice(&self) -> Option<&'static str> {
+        use ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, TimedOut, UnexpectedEof};
+        let has_hung_up = match self.fault() {
+            Fault::Io(error) => matches!(
+                error.kind(),
+                BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof
+            ),
+            Fault::Closed(closed) => closed.cause() == Cause::Lost,
+            _ => false,
+        };
+        if self.0.was_plain {
+            let is_likely = has_hung_up || self.response().is_some_and(asks_for_https);
+            return is_likely.then_some("if that port expects TLS, use wss://");
+        }
+        let (Step::Tls, Fault::Io(error)) = (self.step(), self.fault()) else { return None };
+        let is_likely = has_hung_up || error.kind() == TimedOut;
+        match (is_not_tls(error), self.peer().starts_with("proxy ")) {
+            (true, false) => Some("that port does not speak TLS, so use ws://"),
+            (true, true) => Some("that port does not speak TLS, so use http://"),
+            (false, false) => is_likely.then_some("if that port has no TLS, use ws://"),
+            (false, true) => is_likely.then_some("if that port has no TLS, use http://"),
+        }
+    }
+
     fn inner(&self) -> &(dyn error::Error + 'static) {
         match self.fault() {
             Fault::Io(error) => error,
@@ -124,9 +152,25 @@ fn is_internal_error_alert(error: &io::Error) -> bool {
     error.get_ref().and_then(|it| it.downcast_ref()) == Some(&alert)
 }
 
+/// Whether the first byte of a record was none that TLS has, as in an HTTP response.
+fn is_not_tls(_error: &io::Error) -> bool {
+    cfg_select! {
+        feature = "tls" => {
+            let fault = rustls::Error::InvalidMessage(rustls::InvalidMessage::InvalidContentType);
+            _error.get_ref().and_then(|it| it.downcast_ref()) == Some(&fault)
+        }
+        _ => false,
+    }
+}
+
+/// nginx, Apache and Go answer plain HTTP on a TLS port with a plain 400, whose body says why.
+fn asks_for_https(response: &Response) -> bool {
+    response.status() == 400 && response.body().windows(5).any(|word| word == b"HTTPS")
+}
+
 impl Failure {
     pub fn new(step: Step, peer: &str, fault: Fault) -> Box<Self> {
-        Box::new(Self { step, peer: peer.into(), fault })
+        Box::new(Self { step, peer: peer.into(), fault, was_plain: false })
     }
 
     pub fn publish(self: Box<Self>) -> DialError {
@@ -148,7 +192,8 @@ impl fmt::Display for DialError {
                 write!(f, "{peer}: {cause}")
             }
             (Step::Handshake, _) => write!(f, "{peer}: the handshake failed: {cause}"),
-        }
+        }?;
+        self.scheme_advice().map_or(Ok(()), |advice| write!(f, "; {advice}"))
     }
 }
 

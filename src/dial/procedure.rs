@@ -144,7 +144,9 @@ impl<N: Network> Dial<'_, N> {
                 _ => None,
             };
             let Some(response) = response.filter(|it| follows && it.is_redirect()) else {
-                return Err(handshake_failure(&server, fault));
+                let mut failure = handshake_failure(&server, fault);
+                failure.was_plain = !request.is_secure();
+                return Err(failure);
             };
             request = self.follow(&request, response, followed).map_err(|error| {
                 let fault = Fault::Redirect(error, Box::new(response.clone()));

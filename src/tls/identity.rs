@@ -1,30 +1,48 @@
 //! A certificate chain and its key, from their files.
 
-use super::{der, pem};
+use super::pem::{Pem, invalid};
+use super::{der, key_kind};
 use rustls::crypto::CryptoProvider;
 use rustls::sign::CertifiedKey;
+use rustls::{Error, InconsistentKeys};
 use std::io::Result;
-use std::path::Path;
 
-/// For either role.
-pub(super) fn read(
-    chain_path: &Path,
-    key_path: &Path,
-    provider: &CryptoProvider,
-) -> Result<CertifiedKey> {
-    let (chain, key) = (pem::certificates(chain_path)?, pem::private_key(key_path)?);
-    if chain.first().is_some_and(|own| der::is_version_1(own)) {
-        return Err(pem::invalid(chain_path, format!("the {}", der::VERSION_1)));
+/// A server's certificate must be of version 3, as few clients accept an older one.
+pub(super) fn of_server(chain: &Pem, key: &Pem, provider: &CryptoProvider) -> Result<CertifiedKey> {
+    let pair = of_client(chain, key, provider)?;
+    if der::is_version_1(&pair.cert[0]) {
+        return Err(invalid(chain.path(), format!("the {}", der::VERSION_1)));
     }
-    CertifiedKey::from_der(chain, key, provider).map_err(|error| match error {
-        rustls::Error::InconsistentKeys(_) => {
-            let chain = chain_path.display();
-            pem::invalid(
-                key_path,
-                format!("the key is not that of the first certificate in {chain}"),
-            )
+    Ok(pair)
+}
+
+/// A client's certificate may be of any version: the server decides whether it will do.
+pub(super) fn of_client(chain: &Pem, key: &Pem, provider: &CryptoProvider) -> Result<CertifiedKey> {
+    let (certificates, secret) = (chain.chain()?, key.private_key()?);
+    let signer = provider.key_provider.load_private_key(secret.clone_key()).map_err(|error| {
+        match key_kind::of_private_key(&secret) {
+            Some(kind) => invalid(key.path(), format!("the key is {kind}")),
+            None => invalid(key.path(), error),
         }
-        rustls::Error::InvalidCertificate(_) => pem::invalid(chain_path, error),
-        _ => pem::invalid(key_path, error),
-    })
+    })?;
+    let own = der::readable(&certificates[0]).into_owned();
+    match CertifiedKey::new(vec![own], signer.clone()).keys_match() {
+        Ok(()) | Err(Error::InconsistentKeys(InconsistentKeys::Unknown)) => {
+            Ok(CertifiedKey::new(certificates, signer))
+        }
+        // A provider may load such a key and then write its public half in the usual way, which is
+        // not the way of the certificate.
+        Err(_) if let Some(kind) = key_kind::of_certificate(&certificates[0]) => {
+            Err(invalid(chain.path(), format!("the certificate's key is {kind}")))
+        }
+        Err(Error::InconsistentKeys(_)) => {
+            let chain = chain.path().display();
+            let cause = format!("the key is not that of the first certificate in {chain}");
+            Err(invalid(key.path(), cause))
+        }
+        Err(Error::InvalidCertificate(cause)) => {
+            Err(invalid(chain.path(), format!("the first certificate cannot be parsed: {cause}")))
+        }
+        Err(error) => Err(invalid(key.path(), error)),
+    }
 }

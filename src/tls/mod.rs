@@ -8,18 +8,22 @@
 //!
 //! [`CryptoProvider::install_default`]: rustls::crypto::CryptoProvider::install_default
 
-// `config` and `renewable` make rustls's settings: `pem` and `identity` read the files, `provider`
-// chooses the cryptography, and `verifier` checks a server's certificate with the help of `der`.
-// With those settings, the `driver` runs a connection in either role, and `server` makes a
-// server's sessions.
+// `config` and `renewable` make rustls's settings. `files` reads a file, and `pem` finds its blocks,
+// of which `identity` makes our own certificate and `roots` those that we trust. `provider` chooses
+// the cryptography, and `verifier` checks the peer's certificate. `der` and `key_kind` read what
+// rustls does not show. With those settings, the `driver` runs a connection in either role, and
+// `server` makes a server's sessions.
 mod config;
 mod der;
 #[cfg(any(feature = "blocking", feature = "server", feature = "tokio"))]
 pub(crate) mod driver;
+mod files;
 mod identity;
+mod key_kind;
 mod pem;
 mod provider;
 mod renewable;
+mod roots;
 #[cfg(any(feature = "server", feature = "tokio"))]
 pub(crate) mod server;
 mod verifier;

@@ -1,6 +1,9 @@
 //! A server's certificate that can be replaced while it serves.
 
-use super::{identity, pem, provider};
+use super::files::Reader;
+use super::roots::{Purpose, Roots};
+use super::{identity, pem, provider, verifier};
+use rustls::ServerConfig;
 use rustls::crypto::CryptoProvider;
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{
@@ -8,7 +11,6 @@ use rustls::server::{
     WebPkiClientVerifier,
 };
 use rustls::sign::CertifiedKey;
-use rustls::{RootCertStore, ServerConfig};
 use std::io::{Error, Result};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, PoisonError, RwLock};
@@ -34,6 +36,8 @@ pub struct ServerCertificate(Arc<Files>);
 struct Files {
     chain: PathBuf,
     key: PathBuf,
+    /// It holds what any pipe among the two has given.
+    reader: Reader,
     provider: Arc<CryptoProvider>,
     pair: RwLock<Arc<CertifiedKey>>,
 }
@@ -46,15 +50,25 @@ impl ServerCertificate {
         provider: Option<Arc<CryptoProvider>>,
     ) -> Result<Self> {
         let (chain, key, provider) = (chain.as_ref(), key.as_ref(), provider::choose(provider)?);
-        let pair = RwLock::new(Arc::new(identity::read(chain, key, &provider)?));
-        Ok(Self(Arc::new(Files { chain: chain.into(), key: key.into(), provider, pair })))
+        let mut reader = Reader::new();
+        let pair = identity::of_server(&reader.read(chain)?, &reader.read(key)?, &provider)?;
+        let pair = RwLock::new(Arc::new(pair));
+        Ok(Self(Arc::new(Files { chain: chain.into(), key: key.into(), reader, provider, pair })))
     }
 
     /// Reads both files again, for every later handshake. Open connections are not touched. If a
     /// file is bad, or the two do not match, it fails and the old pair stays.
+    ///
+    /// A pipe is never read again. A key that came from one is kept for the new chain. If the chain
+    /// came from one, there is nothing to renew, and this fails.
     pub fn reload(&self) -> Result<()> {
-        let Files { chain, key, provider, pair } = &*self.0;
-        let renewed = Arc::new(identity::read(chain, key, provider)?);
+        let Files { chain, key, reader, provider, pair } = &*self.0;
+        if reader.was_pipe(chain) {
+            return Err(pem::invalid(chain, "a pipe is read only once, so it cannot be renewed"));
+        }
+        let mut reader = reader.clone();
+        let (chain, key) = (reader.read_again(chain)?, reader.read_again(key)?);
+        let renewed = Arc::new(identity::of_server(&chain, &key, provider)?);
         *pair.write().unwrap_or_else(PoisonError::into_inner) = renewed;
         Ok(())
     }
@@ -64,16 +78,12 @@ impl ServerCertificate {
         self.build(WebPkiClientVerifier::no_client_auth())
     }
 
-    /// Settings that also require of each client a certificate from an authority in the file `ca`.
-    /// That file is read only now.
+    /// Settings that also require of each client a certificate that is in the file `ca`, or comes
+    /// from an authority there. The file is read only now, as [`client_config`](super::client_config)
+    /// reads its own.
     pub fn config_with_client_ca(&self, ca: impl AsRef<Path>) -> Result<Arc<ServerConfig>> {
-        let (path, mut roots) = (ca.as_ref(), RootCertStore::empty());
-        for certificate in pem::certificates(path)? {
-            roots.add(certificate).map_err(|error| pem::invalid(path, error))?;
-        }
-        let provider = self.0.provider.clone();
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider);
-        self.build(verifier.build().map_err(|error| pem::invalid(path, error))?)
+        let roots = Roots::from_file(&self.0.reader.clone().read(ca.as_ref())?, Purpose::Clients)?;
+        self.build(verifier::of_clients(roots, self.0.provider.clone())?)
     }
 
     fn build(&self, verifier: Arc<dyn ClientCertVerifier>) -> Result<Arc<ServerConfig>> {

@@ -1,27 +1,132 @@
-//! How a client judges the server's certificate: as rustls does, and one case more.
+//! How the peer's certificate is judged, in both roles: as rustls does, and one case more.
 //!
-//! A plain `openssl req -x509` makes a self-signed certificate that is marked as an authority, and
-//! rustls never lets such a one stand for a server. We do if the user has listed that very
-//! certificate, since then there is no chain to check. Its dates and its name are still checked,
-//! and the server must still prove that it has the key.
+//! rustls wants a chain that leads from a certificate of version 3, which is not marked as an
+//! authority, to a root. That rules out what a plain `openssl req -x509` makes, and a server's own
+//! certificate without its issuer. We accept any certificate that the user has listed itself, since
+//! then there is no chain to check. Its dates and a server's name are still checked, and the peer
+//! must still prove that it has the key.
 
-use super::der;
+use super::roots::Roots;
+use super::{der, key_kind};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
-use rustls::{CertificateError, DigitallySignedStruct, Error, OtherError, SignatureScheme};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::{
+    CertificateError, DigitallySignedStruct, DistinguishedName, Error, OtherError, SignatureScheme,
+};
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-#[derive(Debug)]
-pub(super) struct Verifier {
-    pub standard: Arc<WebPkiServerVerifier>,
-    /// The certificates in the user's own file. The system's roots are never among them.
-    pub listed: Vec<CertificateDer<'static>>,
+const CLIENT_OF_VERSION_1: &str = "the client has a certificate of X.509 version 1, which is \
+    accepted only if it is itself among the trusted ones. Issue it again with an extension, such \
+    as extendedKeyUsage=clientAuth";
+
+pub(super) fn of_servers(
+    roots: Roots,
+    provider: Arc<CryptoProvider>,
+) -> io::Result<Arc<dyn ServerCertVerifier>> {
+    let standard = WebPkiServerVerifier::builder_with_provider(roots.store().into(), provider);
+    Ok(Arc::new(Verifier { standard: standard.build().map_err(io::Error::other)?, roots }))
 }
 
-impl ServerCertVerifier for Verifier {
+pub(super) fn of_clients(
+    roots: Roots,
+    provider: Arc<CryptoProvider>,
+) -> io::Result<Arc<dyn ClientCertVerifier>> {
+    let standard = WebPkiClientVerifier::builder_with_provider(roots.store().into(), provider);
+    Ok(Arc::new(Verifier { standard: standard.build().map_err(io::Error::other)?, roots }))
+}
+
+#[derive(Debug)]
+struct Verifier<Standard: ?Sized> {
+    standard: Arc<Standard>,
+    roots: Roots,
+}
+
+/// Why a certificate is trusted.
+enum Trust {
+    Chained,
+    Listed,
+}
+
+impl<Standard: ?Sized> Verifier<Standard> {
+    /// `verify` is rustls's check of a certificate with some intermediates at some time.
+    fn judge(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        now: UnixTime,
+        verify: impl Fn(&CertificateDer<'_>, &[CertificateDer<'_>], UnixTime) -> Result<(), Error>,
+    ) -> Result<Trust, Error> {
+        use CertificateError::*;
+        if self.roots.rejects(certificate) {
+            return Err(UnknownIssuer.into());
+        }
+        let allowed = intermediates.iter().filter(|it| !self.roots.rejects(it));
+        let allowed: Vec<_> = allowed.map(|it| CertificateDer::from(it.as_ref())).collect();
+        match verify(certificate, &allowed, now) {
+            Ok(()) => return Ok(Trust::Chained),
+            Err(_) if self.roots.trusts(certificate) => {}
+            Err(error) if is_about_the_mark(&error) => return Err(UnknownIssuer.into()),
+            Err(error) => return Err(error),
+        }
+        let readable = der::readable(certificate);
+        if let Err(Error::InvalidCertificate(cause)) = verify(&readable, &[], now)
+            && let Expired
+            | ExpiredContext { .. }
+            | NotValidYet
+            | NotValidYetContext { .. }
+            | InvalidPurpose
+            | InvalidPurposeContext { .. } = cause
+        {
+            return Err(cause.into());
+        }
+        // rustls looks at the dates as soon as it has parsed a certificate, so any other complaint
+        // means that they are good. It does not promise that order, so we make sure of it.
+        let end_of_time = UnixTime::since_unix_epoch(Duration::from_secs(u64::MAX));
+        match verify(&readable, &[], end_of_time) {
+            Err(Error::InvalidCertificate(Expired | ExpiredContext { .. })) => Ok(Trust::Listed),
+            other => Err(other.err().unwrap_or(UnknownIssuer.into())),
+        }
+    }
+
+    /// Whether a certificate's version is what keeps rustls from looking for its issuer.
+    fn is_too_old(&self, certificate: &[u8]) -> bool {
+        der::is_version_1(certificate) && !self.roots.trusts(certificate)
+    }
+}
+
+/// The methods that the traits of the two roles have in common.
+macro_rules! signature_methods {
+    () => {
+        signature_methods!(verify_tls12_signature);
+        signature_methods!(verify_tls13_signature);
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            self.standard.supported_verify_schemes()
+        }
+    };
+    ($verify:ident) => {
+        fn $verify(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer<'_>,
+            signature: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            let verdict = self.standard.$verify(message, &der::readable(certificate), signature);
+            verdict.map_err(|error| match key_kind::of_certificate(certificate) {
+                Some(kind) => refusal(format!("the key of the peer is {kind}")),
+                None => error,
+            })
+        }
+    };
+}
+
+impl ServerCertVerifier for Verifier<WebPkiServerVerifier> {
     fn verify_server_cert(
         &self,
         certificate: &CertificateDer<'_>,
@@ -30,58 +135,50 @@ impl ServerCertVerifier for Verifier {
         ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let verify_at = |time| {
-            self.standard.verify_server_cert(certificate, intermediates, name, ocsp_response, time)
-        };
-        // rustls looks at the dates before the mark, so its complaint about the mark means that
-        // they are good. It does not promise that order, so we make sure of it.
-        let dates_come_first = || {
-            let end_of_time = UnixTime::since_unix_epoch(Duration::from_secs(u64::MAX));
-            verify_at(end_of_time).is_err_and(|error| !is_about_the_mark(&error))
-        };
-        match verify_at(now) {
-            Err(error)
-                if is_about_the_mark(&error)
-                    && self.listed.contains(certificate)
-                    && dates_come_first() =>
-            {
-                verify_name(certificate, name).map(|()| ServerCertVerified::assertion())
-            }
-            Err(_) if der::is_version_1(certificate) => {
-                let cause = std::io::Error::other(format!("the server's {}", der::VERSION_1));
-                Err(Error::Other(OtherError(Arc::new(cause))))
-            }
-            Err(error) if is_about_the_mark(&error) && !self.listed.contains(certificate) => {
-                Err(rustls::CertificateError::UnknownIssuer.into())
-            }
-            verdict => verdict,
+        if self.is_too_old(certificate) {
+            return Err(refusal(format!("the server's {}", der::VERSION_1)));
         }
+        let trust = self.judge(certificate, intermediates, now, |own, others, time| {
+            self.standard.verify_server_cert(own, others, name, ocsp_response, time).map(drop)
+        });
+        if let Trust::Listed = trust? {
+            verify_name(&der::readable(certificate), name)?;
+        }
+        Ok(ServerCertVerified::assertion())
     }
 
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        self.standard.verify_tls12_signature(message, certificate, signature)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        self.standard.verify_tls13_signature(message, certificate, signature)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.standard.supported_verify_schemes()
-    }
+    signature_methods!();
 }
 
-/// rustls has no variant for this cause, and passes on an error of a crate that it keeps private.
+impl ClientCertVerifier for Verifier<dyn ClientCertVerifier> {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        self.standard.root_hint_subjects()
+    }
+
+    fn verify_client_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        if self.is_too_old(certificate) {
+            return Err(refusal(CLIENT_OF_VERSION_1.into()));
+        }
+        let trust = self.judge(certificate, intermediates, now, |own, others, time| {
+            self.standard.verify_client_cert(own, others, time).map(drop)
+        });
+        trust.map(|_| ClientCertVerified::assertion())
+    }
+
+    signature_methods!();
+}
+
+fn refusal(cause: String) -> Error {
+    Error::Other(OtherError(Arc::new(io::Error::other(cause))))
+}
+
+/// Whether the certificate is refused for being marked as an authority. rustls has no variant for
+/// this cause, and passes on an error of a crate that it keeps private.
 fn is_about_the_mark(error: &Error) -> bool {
     matches!(error, Error::InvalidCertificate(CertificateError::Other(OtherError(cause)))
         if format!("{cause:?}") == "CaUsedAsEndEntity")

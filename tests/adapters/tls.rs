@@ -111,7 +111,12 @@ fn a_trickled_handshake_ends_at_its_timeout() {
 fn pem_files_work_as_people_save_them() {
     let files = Certificates::new();
     let read = |name| std::fs::read_to_string(files.path(name)).unwrap();
-    let changes: [fn(String) -> Vec<u8>; 6] = [
+    let changes: [fn(String) -> Vec<u8>; 11] = [
+        |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        |text| text.replace('\n', " ").into(),
+        |text| text.replace('\n', "\\n").into(),
+        |text| text.replace(" CERTIFICATE", " X509 CERTIFICATE").into(),
+        |text| format!("# -----BEGIN CERTIFICATE-----\n# old\n{text}").into(),
         |text| text.replace('\n', "\r\n").into(),
         |text| text.replace("-----BEGIN", "\u{feff}-----BEGIN").into(),
         |text| [&b"Bag Attributes\n  friendlyName: caf\xe9\n"[..], text.as_bytes()].concat(),
@@ -136,6 +141,7 @@ fn a_bad_pem_file_is_named_with_the_cause() {
         (chain.clone(), "no private key"),
         (files.write("cut.pem", &key_text[..100]), "no END line"),
         (files.write("locked.pem", key_text.replace("PRIVATE", "ENCRYPTED PRIVATE")), "encrypted"),
+        (files.write("key.der", [0x30, 0x81, 0x87, 2, 1, 0]), "looks like DER"),
         (others.path("key.pem"), "not that of the first certificate"),
     ] {
         let error = tls::server_config(&chain, &bad, None).unwrap_err().to_string();
@@ -226,4 +232,18 @@ async fn a_task_that_reads_a_bare_stream_leaves_the_writer_its_wake_up() {
     let all = tokio::time::timeout(crate::running::PATIENCE, client.read_to_end(&mut got));
     assert_eq!(all.await.unwrap().unwrap(), 4 << 20);
     writer.await.unwrap().unwrap();
+}
+
+#[tokio::test]
+async fn a_bare_stream_that_ends_without_close_notify_is_an_error_after_its_data() {
+    for server_leaves in [true, false] {
+        let (server, client) = bare_pair().await;
+        let (mut leaving, mut staying) =
+            if server_leaves { (server, client) } else { (client, server) };
+        leaving.write_all(b"half").await.unwrap();
+        drop(leaving);
+        let mut got = Vec::new();
+        let error = staying.read_to_end(&mut got).await.unwrap_err();
+        assert_eq!((&got[..], error.kind()), (&b"half"[..], std::io::ErrorKind::UnexpectedEof));
+    }
 }

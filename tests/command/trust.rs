@@ -1,9 +1,15 @@
-//! Certificates as people make them for a first try.
+//! Certificates as people make, save and pass them.
 
-use crate::process::{Process, keelws, run};
+use crate::certificates::Certificates;
+use crate::process::{KEELWS, Process, keelws, run};
+use crate::running::{dial, eventually};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, KeyPair, date_time_ymd};
-use std::path::PathBuf;
-use std::process::Command;
+use rustls::pki_types::{CertificateDer, pem::PemObject};
+use std::io::Write;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
 
 /// A folder with `cert.pem` and `key.pem`.
 struct Identity(tempfile::TempDir);
@@ -39,10 +45,249 @@ impl Identity {
         run(connect.arg(trusted.certificate()), b"hi\n").map(|echo| assert_eq!(echo, b"hi\n"))
     }
 
+    /// Presents this identity to a server that lets in what the file `clients` lists. A failure gives
+    /// the server's log.
+    fn visit(&self, clients: &Path) -> Result<(), String> {
+        let files = Certificates::new();
+        let (server, address) =
+            Process::listening(echo(&files).arg("--tls-client-ca").arg(clients));
+        let mut connect = keelws(&format!("connect wss://{address} --cert cert.pem --key key.pem"));
+        let connect = connect.arg("--ca").arg(files.path("ca.pem")).current_dir(&self.0);
+        run(connect, b"hi\n").map(|echo| assert_eq!(echo, b"hi\n")).map_err(|error| {
+            assert!(error.contains("TLS with"), "{error}");
+            eventually(|| server.log().contains("connection 0"));
+            server.log()
+        })
+    }
+
+    /// OpenSSL's server with this identity, and its URL.
+    fn foreign_server(&self, flags: &str) -> (Process, String) {
+        let mut other = Command::new("openssl");
+        other.args("s_server -www -accept 127.0.0.1:0 -cert cert.pem -key key.pem".split(' '));
+        other.args(flags.split_whitespace()).current_dir(&self.0);
+        let output = tempfile::NamedTempFile::new().unwrap();
+        let other = Process::start(other.stdout(output.reopen().unwrap()));
+        let printed = || std::fs::read_to_string(output.path()).unwrap();
+        eventually(|| printed().contains("ACCEPT ") && printed().ends_with('\n'));
+        (other, format!("wss://{}", printed().split_once("ACCEPT ").unwrap().1.trim()))
+    }
+
     fn openssl(&self, arguments: &str) {
         let mut openssl = Command::new("openssl");
         run(openssl.args(arguments.split_whitespace()).current_dir(&self.0), b"").unwrap();
     }
+}
+
+fn echo(files: &Certificates) -> Command {
+    let mut echo = keelws("echo --listen 127.0.0.1:0 --tls-cert chain.pem --tls-key key.pem");
+    echo.current_dir(files.path(""));
+    echo
+}
+
+/// Connects with `listed` as the trusted certificates, given in each of the three ways. Returns the
+/// standard error of each, as an error if it has failed.
+fn trusting(listed: &str, server: SocketAddr) -> [Result<String, String>; 3] {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("listed.pem");
+    std::fs::write(&file, listed).unwrap();
+    ["--ca", "SSL_CERT_FILE", "SSL_CERT_DIR"].map(|way| {
+        let mut connect = keelws(&format!("connect wss://{server}"));
+        connect.env_remove("SSL_CERT_FILE").env_remove("SSL_CERT_DIR").stdin(Stdio::null());
+        let mut process = Process::start(match way {
+            "--ca" => connect.arg(way).arg(&file),
+            "SSL_CERT_FILE" => connect.env(way, &file),
+            _ => connect.env(way, folder.path()),
+        });
+        if process.wait().success() { Ok(process.log()) } else { Err(process.log()) }
+    })
+}
+
+#[track_caller]
+fn assert_refused<T: std::fmt::Debug>(outcome: Result<T, String>, cause: &str) {
+    assert!(outcome.as_ref().is_err_and(|error| error.contains(cause)), "{outcome:?}");
+}
+
+fn block(label: &str, der: &[u8]) -> String {
+    format!("-----BEGIN {label}-----\n{}\n-----END {label}-----\n", BASE64_STANDARD.encode(der))
+}
+
+/// The first certificate in `pem`, with one list of one purpose: 1 is for servers, 2 for clients.
+fn with_setting(pem: &str, list: u8, purpose: u8) -> String {
+    let certificate = CertificateDer::from_pem_slice(pem.as_bytes()).unwrap();
+    let settings = [0x30, 12, list, 10, 6, 8, 0x2b, 6, 1, 5, 5, 7, 3, purpose];
+    block("TRUSTED CERTIFICATE", &[&certificate[..], &settings].concat())
+}
+
+const TRUST: u8 = 0x30;
+const REJECT: u8 = 0xa0;
+
+#[test]
+fn damaged_roots_are_left_out_with_a_warning_unless_there_is_no_other() {
+    let files = Certificates::new();
+    let damaged = block("CERTIFICATE", b"no certificate")
+        + "-----BEGIN CERTIFICATE-----\n!!\n-----END CERTIFICATE-----\n"
+        + "-----BEGIN CERTIFICATE-----\nMIIB\n";
+    let bundle = damaged.clone() + &files.read("ca.pem");
+    let warns = |log: &str| {
+        let causes = ["1 cannot be parsed", "4 is not valid base64", "7 has no END line"];
+        assert!(log.contains("WARN") && causes.iter().all(|it| log.contains(it)), "{log}");
+    };
+    let (_server, address) = Process::listening(&mut echo(&files));
+    trusting(&bundle, address).into_iter().for_each(|it| warns(&it.unwrap()));
+    for outcome in trusting(&damaged, address) {
+        assert_refused(outcome, "listed.pem: the certificate at line 1 cannot be parsed");
+    }
+
+    let client = Identity::new("client", &[], |_| {});
+    let listed = damaged.clone() + &std::fs::read_to_string(client.certificate()).unwrap();
+    let listed = files.write("clients.pem", listed);
+    warns(&Process::listening(echo(&files).arg("--tls-client-ca").arg(&listed)).0.log());
+    assert_eq!(client.visit(&listed), Ok(()));
+    let unusable = files.write("clients.pem", damaged);
+    assert_refused(run(echo(&files).arg("--tls-client-ca").arg(unusable), b""), "cannot be parsed");
+}
+
+#[test]
+fn trust_settings_apply_to_their_own_role() {
+    let files = Certificates::new();
+    let (_server, address) = Process::listening(&mut echo(&files));
+    let (root, other) = (files.read("ca.pem"), Certificates::new().read("ca.pem"));
+    let middle = files.read("chain.pem").replace(&files.leaf(), "");
+    let bare = root.replace(" CERTIFICATE", " TRUSTED CERTIFICATE");
+    for listed in [bare, with_setting(&root, TRUST, 1), with_setting(&root, REJECT, 2)] {
+        assert_eq!(trusting(&listed, address), [(); 3].map(|()| Ok(String::new())));
+    }
+    for listed in [
+        with_setting(&root, TRUST, 2) + &other,
+        with_setting(&root, REJECT, 1) + &root + &other,
+        with_setting(&middle, REJECT, 1) + &root,
+        with_setting(&files.leaf(), REJECT, 1) + &root,
+    ] {
+        trusting(&listed, address).into_iter().for_each(|it| assert_refused(it, "certificate"));
+    }
+
+    let client = Identity::new("client", &[], |_| {});
+    let own = std::fs::read_to_string(client.certificate()).unwrap();
+    let listing = |purpose| files.write("clients.pem", with_setting(&own, TRUST, purpose) + &other);
+    assert_eq!(client.visit(&listing(2)), Ok(()));
+    assert_refused(client.visit(&listing(1)), "UnknownIssuer");
+}
+
+#[test]
+fn a_servers_own_certificate_is_trusted_however_it_is_listed() {
+    let (files, identity) = (Certificates::new(), Identity::new("127.0.0.1", &[], |_| {}));
+    let own = std::fs::read_to_string(identity.certificate()).unwrap();
+    for (mut echo, listed) in [(echo(&files), files.leaf()), (identity.echo(), own)] {
+        let (_server, address) = Process::listening(&mut echo);
+        assert_eq!(trusting(&listed, address), [(); 3].map(|()| Ok(String::new())));
+        let misnamed = format!("connect wss://localhost:{} --ca", address.port());
+        let listed = files.write("own.pem", listed);
+        assert_refused(run(keelws(&misnamed).arg(listed), b""), "not valid for name");
+    }
+    let for_clients = Identity::new("127.0.0.1", &[], |it| {
+        it.is_ca = IsCa::NoCa;
+        it.extended_key_usages = vec![rcgen::ExtendedKeyUsagePurpose::ClientAuth];
+    });
+    assert_refused(for_clients.connect("127.0.0.1", &for_clients), "extended key usage");
+}
+
+#[test]
+fn a_listed_client_gets_in_while_its_dates_are_good() {
+    let [client, twin] = [(); 2].map(|()| Identity::new("client", &[], |_| {}));
+    assert_eq!(client.visit(&client.certificate()), Ok(()));
+    assert_refused(twin.visit(&client.certificate()), "UnknownIssuer");
+    let expired = Identity::new("client", &[], |it| it.not_after = date_time_ymd(2001, 1, 1));
+    assert_refused(expired.visit(&expired.certificate()), "expired");
+}
+
+#[test]
+fn one_pipe_may_hold_everything_and_a_hangup_keeps_it() {
+    let files = Certificates::new();
+    files.write("all.pem", ["key.pem", "chain.pem", "ca.pem"].map(|it| files.read(it)).concat());
+    let piped = || {
+        let (reader, mut writer) = std::io::pipe().unwrap();
+        writer.write_all(files.read("all.pem").as_bytes()).unwrap();
+        reader
+    };
+    let flags = "--tls-cert /dev/stdin --tls-key /dev/fd/0 --tls-client-ca /dev/stdin";
+    let mut echo = keelws(&format!("echo --listen 127.0.0.1:0 {flags}"));
+    let (server, address) = Process::listening(echo.stdin(piped()));
+    server.signal("HUP");
+    eventually(|| server.log().contains("a pipe is read only once"));
+    let script = format!(
+        "'{KEELWS}' connect wss://{address} --ca /dev/fd/3 --cert /dev/fd/3 --key /dev/fd/3 \
+        3<&0 </dev/null"
+    );
+    let mut client = Process::start(Command::new("sh").args(["-c", &script]).stdin(piped()));
+    assert!(client.wait().success(), "{}", client.log());
+}
+
+#[test]
+fn a_key_from_a_named_pipe_serves_for_a_renewed_chain() {
+    let files = Certificates::new();
+    let (pipe, key) = (files.path("pipe"), files.read("key.pem"));
+    run(Command::new("mkfifo").arg(&pipe), b"").unwrap();
+    let path = pipe.clone();
+    std::thread::spawn(move || std::fs::write(path, key));
+    let mut echo = keelws("echo --listen 127.0.0.1:0 --tls-cert chain.pem --tls-key pipe");
+    let (server, address) = Process::listening(echo.current_dir(files.path("")));
+
+    let key = KeyPair::from_pem(&files.read("key.pem")).unwrap();
+    let renewed = CertificateParams::new(["127.0.0.1".into()]).unwrap().self_signed(&key).unwrap();
+    let chain = files.write("chain.pem", renewed.pem());
+    server.signal("HUP");
+    eventually(|| server.log().contains("reloaded"));
+    std::fs::rename(&chain, files.path("renewed.pem")).unwrap();
+    std::fs::rename(pipe, &chain).unwrap();
+    server.signal("HUP");
+    eventually(|| server.log().contains("no longer a regular file"));
+    let mut connect = keelws(&format!("connect wss://{address} --ca"));
+    assert_eq!(run(connect.arg(files.path("renewed.pem")), b"hi\n").unwrap(), b"hi\n");
+}
+
+#[test]
+fn the_log_names_what_came_in_place_of_tls() {
+    let files = Certificates::new();
+    let (server, address) = Process::listening(&mut echo(&files));
+    assert!(run(&mut keelws(&format!("connect ws://{address}")), b"").is_err());
+    eventually(|| server.log().contains("plain HTTP came to a TLS port"));
+    let mut balancer = dial(address);
+    balancer.write_all(b"PROXY UNKNOWN\r\n").unwrap();
+    eventually(|| server.log().contains("a PROXY header came where TLS was expected"));
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_key_of_an_unsupported_kind_is_named() {
+    let identity = Identity(tempfile::tempdir().unwrap());
+    let certify = "req -x509 -key key.pem -out cert.pem -subj /CN=127.0.0.1";
+    for (generate, kind) in [
+        ("genrsa -out key.pem 1024", "RSA-1024"),
+        ("genrsa -traditional -out key.pem 1024", "RSA-1024"),
+        ("genpkey -out key.pem -algorithm RSA-PSS", "RSA-PSS"),
+        ("genpkey -out key.pem -algorithm ED448", "Ed448"),
+        ("genpkey -out key.pem -algorithm EC -pkeyopt group:secp256k1", "secp256k1"),
+        ("ecparam -out key.pem -genkey -name secp256k1", "secp256k1"),
+        ("ecparam -out key.pem -genkey -name brainpoolP256r1", "uncommon curve"),
+        ("ecparam -out key.pem -genkey -name prime256v1 -param_enc explicit", "explicit curve"),
+    ] {
+        identity.openssl(generate);
+        identity.openssl(certify);
+        let mut client =
+            keelws("connect wss://127.0.0.1:1 --ca cert.pem --cert cert.pem --key key.pem");
+        for command in [&mut identity.echo(), client.current_dir(&identity.0)] {
+            let error = run(command, b"").unwrap_err();
+            assert!(error.contains(kind) && error.contains("not supported"), "{generate}: {error}");
+        }
+    }
+    identity.openssl("genrsa -out key.pem 1024");
+    identity.openssl(certify);
+    let (_other, url) = identity.foreign_server("-cipher DEFAULT:@SECLEVEL=0");
+    let mut connect = keelws(&format!("connect {url} --ca"));
+    assert_refused(
+        run(connect.arg(identity.certificate()), b""),
+        "the key of the peer is RSA-1024",
+    );
 }
 
 #[test]
@@ -86,9 +331,10 @@ fn the_certificate_of_a_plain_openssl_req_is_accepted() {
 
 #[test]
 #[ignore = "needs openssl"]
-fn a_version_1_certificate_is_named_and_the_advice_works() {
+fn a_version_1_certificate_counts_only_if_it_is_listed_and_the_advice_works() {
     let identity = Identity(tempfile::tempdir().unwrap());
-    identity.openssl("req -new -newkey rsa:2048 -nodes -keyout key.pem -out csr -subj /CN=a");
+    identity
+        .openssl("req -new -newkey rsa:2048 -nodes -keyout key.pem -out csr -subj /CN=127.0.0.1");
     let mut request = Command::new("openssl");
     let help = request.args(["req", "-help"]).output().unwrap();
     // OpenSSL 3.2 began to make version 3 unless it is asked not to.
@@ -100,15 +346,21 @@ fn a_version_1_certificate_is_named_and_the_advice_works() {
     let error = run(&mut identity.echo(), b"").unwrap_err();
     assert!(error.contains("cert.pem: the certificate is X.509 version 1"), "{error}");
 
-    let mut other = Command::new("openssl");
-    other.args("s_server -www -accept 127.0.0.1:0 -cert cert.pem -key key.pem".split(' '));
-    let output = tempfile::NamedTempFile::new().unwrap();
-    let _other = Process::start(other.current_dir(&identity.0).stdout(output.reopen().unwrap()));
-    let printed = || std::fs::read_to_string(output.path()).unwrap();
-    crate::running::eventually(|| printed().contains("ACCEPT ") && printed().ends_with('\n'));
-    let url = format!("wss://{}", printed().split_once("ACCEPT ").unwrap().1.trim());
-    let refusal = run(keelws("connect --ca").arg(identity.certificate()).arg(url), b"");
-    assert!(refusal.unwrap_err().contains("the server's certificate is X.509 version 1"));
+    let stranger = Identity::new("stranger", &[], |_| {});
+    assert_eq!(identity.visit(&identity.certificate()), Ok(()));
+    let log = identity.visit(&stranger.certificate()).unwrap_err();
+    assert!(log.contains("client has a certificate of X.509") && !log.contains("AltName"));
+
+    for version in ["-tls1_2", "-tls1_3"] {
+        let (_other, url) = identity.foreign_server(&format!("{version} -Verify 1"));
+        let connect = |trusted: &Identity| {
+            let mut connect = keelws(&format!("connect {url} --cert cert.pem --key key.pem --ca"));
+            run(connect.arg(trusted.certificate()).current_dir(&identity.0), b"")
+        };
+        assert_refused(connect(&stranger), "the server's certificate is X.509 version 1");
+        // It is no WebSocket server, but it answers once TLS has succeeded.
+        assert_refused(connect(&identity), "status 200");
+    }
 
     identity.openssl(error.split_once("openssl ").unwrap().1);
     assert_eq!(identity.connect("localhost", &identity), Ok(()));

@@ -3,14 +3,14 @@
 use crate::certificates::Certificates;
 use crate::clients::{CLIENTS, Client, runtime};
 use crate::running::PATIENCE;
-use crate::servers::{Turn, demanding, identity, scripted, trust};
+use crate::servers::{Turn, demanding, echo_server, identity, scripted, trust};
 use keelws::adapter::{Result, blocking, tokio as ws};
 use keelws::dial::{Backoff, Dialer, Step};
 use keelws::handshake::ClientRequest;
 use keelws::{CloseCode, Config, tls};
 use rustls::crypto::{CipherSuiteCommon, CryptoProvider, aws_lc_rs};
 use rustls::{SupportedCipherSuite, Tls12CipherSuite};
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -88,12 +88,64 @@ fn the_acceptors_handshake_ends_at_the_timeout_or_at_what_is_not_tls() {
     for (sent, cause) in [
         (&b""[..], "handshake not complete"),
         (&[22, 3, 1, 1, 0, 1], "handshake not complete"),
-        (crate::wire::REQUEST.as_bytes(), "corrupt message"),
+        (crate::wire::REQUEST.as_bytes(), "plain HTTP came to a TLS port"),
     ] {
         let mut client = TcpStream::connect(server.address).unwrap();
         client.write_all(sent).unwrap();
         let error = server.ends.recv_timeout(PATIENCE).unwrap().unwrap_err();
         assert!(error.to_string().contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn the_wrong_scheme_for_a_port_gets_advice() {
+    const NGINX: &str = "HTTP/1.1 400 Bad Request\r\nContent-Length: 18\r\n\r\nsent to HTTPS port";
+    let (dialer, plain) = (Dialer::new().with_tls(trust(&Certificates::new())), echo_server());
+    for client in CLIENTS {
+        let error = |url: String| client.echo(&dialer, &url).unwrap_err().to_string();
+        let ours = error(format!("wss://{}", plain.address));
+        assert!(ours.ends_with("does not speak TLS, so use ws://"), "{ours}");
+        for (scheme, answer, end) in [
+            ("wss", "", "if that port has no TLS, use ws://"),
+            ("ws", "", "if that port expects TLS, use wss://"),
+            ("ws", NGINX, "if that port expects TLS, use wss://"),
+            ("ws", "HTTP/1.1 400 Bad Request\r\nContent-Length: 0\r\n\r\n", "400"),
+        ] {
+            let turn: Turn = Box::new(move |mut tcp| {
+                assert!(tcp.read(&mut [0; 8192]).unwrap() > 0);
+                tcp.write_all(answer.as_bytes()).unwrap();
+            });
+            let foreign = error(format!("{scheme}://{}", scripted([turn])));
+            assert!(foreign.ends_with(end), "{foreign}");
+        }
+    }
+}
+
+#[test]
+fn a_missing_close_notify_fails_a_bare_stream_but_is_a_plain_end_to_a_websocket() {
+    let files = Certificates::new();
+    let request = || {
+        let tls = rustls::ServerConnection::new(identity(&files)).unwrap();
+        let turn: Turn = Box::new(move |tcp| {
+            let stream = blocking::Untimed(rustls::StreamOwned::new(tls, tcp));
+            drop(blocking::accept(stream, &Config::new()).unwrap().into_inner());
+        });
+        ClientRequest::new(&format!("wss://{}", scripted([turn]))).unwrap()
+    };
+    let connect = || blocking::connect_tls(&request(), &Config::new(), trust(&files)).unwrap();
+    let (mut bare, _) = connect().into_inner().unwrap();
+    assert_eq!(bare.read_to_end(&mut Vec::new()).unwrap_err().kind(), ErrorKind::UnexpectedEof);
+
+    let ends = [
+        connect().recv().unwrap_err(),
+        runtime().block_on(async {
+            let mut socket =
+                ws::connect_tls(&request(), &Config::new(), trust(&files)).await.unwrap();
+            socket.recv().await.unwrap_err()
+        }),
+    ];
+    for end in ends {
+        assert!(end.to_string().ends_with("the transport ended without a Close"), "{end}");
     }
 }
 

@@ -8,6 +8,7 @@ use keelws::handshake::Response;
 use keelws::hub::{Admission, Arrival, Handler, Peer, Result, Settings};
 use keelws::server::{self, Server};
 use keelws::tls::{self, ServerCertificate};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use rustls::{ClientConfig, ClientConnection, ServerConfig, StreamOwned};
 use std::io::{Read, Write};
 use std::net::SocketAddr;
@@ -105,5 +106,38 @@ fn behind_the_header_tls_requires_a_certificate_and_admission_sees_it_and_the_na
         }
         assert_eq!(ask(showing(&stranger)), "");
         assert_eq!(ask(tls::client_config(Some(&ca), None).unwrap()), "");
+    });
+}
+
+#[test]
+fn a_listed_certificate_is_of_no_use_without_its_key() {
+    use rustls::sign::{CertifiedKey, SingleCertAndKey};
+    // The file lacks the issuer, so only the listing can let a peer in.
+    let (files, stranger) = (Certificates::new(), Certificates::new());
+    let (chain, key) = (files.path("chain.pem"), files.path("key.pem"));
+    let own = files.write("own.pem", files.leaf());
+    let server = ServerCertificate::load(&chain, &key, None).unwrap();
+    let server = server.config_with_client_ca(&own).unwrap();
+    let client = tls::client_config_with_certificate(Some(&own), chain, key, None).unwrap();
+
+    let other_key = PrivateKeyDer::from_pem_file(stranger.path("key.pem")).unwrap();
+    let signer = client.crypto_provider().key_provider.load_private_key(other_key).unwrap();
+    let copied = vec![CertificateDer::from_pem_file(&own).unwrap()];
+    let impostor = Arc::new(SingleCertAndKey::from(CertifiedKey::new(copied, signer)));
+    let (mut false_server, mut false_client) = ((*server).clone(), (*client).clone());
+    false_server.cert_resolver = impostor.clone();
+    false_client.client_auth_cert_resolver = impostor;
+    false_client.resumption = rustls::client::Resumption::disabled();
+
+    let gets_in = |client: &ClientConfig, address| {
+        let tls = ClientConnection::new(client.clone().into(), "127.0.0.1".try_into().unwrap());
+        let mut stream = StreamOwned::new(tls.unwrap(), dial(address));
+        stream.sock.write_all(HEADER).unwrap();
+        let _ = stream.write_all(REQUEST.as_bytes());
+        !body(stream).is_empty()
+    };
+    on_both_hosts(Settings::new(), Some(false_server.into()), |at| assert!(!gets_in(&client, at)));
+    on_both_hosts(Settings::new(), Some(server), |address| {
+        assert!(gets_in(&client, address) && !gets_in(&false_client, address));
     });
 }

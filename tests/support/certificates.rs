@@ -31,6 +31,17 @@ impl Certificates {
         self.0.path().join(name)
     }
 
+    #[allow(dead_code, reason = "not every test binary needs it")]
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    /// The first certificate of `chain.pem`.
+    #[allow(dead_code, reason = "not every test binary needs it")]
+    pub fn leaf(&self) -> String {
+        self.read("chain.pem").split_inclusive("END CERTIFICATE-----").next().unwrap().into()
+    }
+
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
         std::fs::write(self.path(name), content).unwrap();
         self.path(name)

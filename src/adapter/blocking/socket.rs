@@ -9,6 +9,8 @@ use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 /// TCP or a Unix socket, with or without TLS.
+///
+/// A read fails with `UnexpectedEof` if TLS ends without close_notify, as data may be missing.
 pub struct Socket {
     tcp: TcpStream,
     #[cfg(feature = "tls")]

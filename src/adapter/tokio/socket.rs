@@ -21,6 +21,8 @@ use {
 };
 
 /// TCP or a Unix socket, with or without TLS, or a stream that an HTTP server has upgraded.
+///
+/// A read fails with `UnexpectedEof` if our TLS ends without close_notify, as data may be missing.
 pub struct Socket(Layer);
 
 /// The topmost layer of a socket.

@@ -19,7 +19,6 @@ fn report(panic: Box<dyn Any + Send>) -> Error {
     let text = panic.downcast_ref::<String>().map(String::as_str);
     let text = text.or_else(|| panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
     let message = format!("a panic in the TLS session: {text}");
-    #[cfg(feature = "server")]
     log::error!("{}", message.escape_debug());
     // The value of a panic is the application's too, and dropping that value may panic again.
     if let Err(second) = catch_unwind(AssertUnwindSafe(|| drop(panic))) {

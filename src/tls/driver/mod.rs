@@ -30,5 +30,5 @@ mod unbuffered;
 pub(crate) use backlog::Backlog;
 pub(super) use name::NameRecorder;
 pub(crate) use records::NearRecordLimit;
-pub(crate) use session::{ReadStatus, Session};
+pub(crate) use session::{CutShort, ReadStatus, Session};
 pub(crate) use stopwatch::take_handshake_time;

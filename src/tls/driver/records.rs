@@ -36,10 +36,14 @@ impl Records {
         self.tls.state()
     }
 
+    pub fn is_server(&self) -> bool {
+        matches!(self.tls, Connection::Server(_))
+    }
+
     /// Whether a server has completed a TLS 1.3 handshake, so that the client waits for nothing that
     /// is left to send. In every other case, the peer may still wait for our Finished.
     pub fn has_only_tickets_left(&self) -> bool {
-        matches!(self.tls, Connection::Server(_))
+        self.is_server()
             && !self.state().is_handshaking()
             && self.state().protocol_version() == Some(ProtocolVersion::TLSv1_3)
     }

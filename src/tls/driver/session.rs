@@ -10,10 +10,10 @@ use crate::Buffer;
 use rustls::pki_types::CertificateDer;
 use rustls::{ClientConfig, ServerConfig};
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
-use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::{fmt, mem};
 
 /// The most ciphertext in one read or write, and so the most that a full transport leaves with us.
 const WIRE: usize = 128 * 1024;
@@ -61,6 +61,24 @@ pub(crate) enum ReadStatus {
     /// The stream has ended. This comes with no bytes.
     Eof,
 }
+
+/// The transport has ended without close_notify, which anyone on the way can bring about.
+#[derive(Debug)]
+pub(crate) struct CutShort;
+
+impl CutShort {
+    pub fn is(error: &io::Error) -> bool {
+        error.get_ref().is_some_and(|inner| inner.is::<Self>())
+    }
+}
+
+impl fmt::Display for CutShort {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the connection was closed without TLS's close_notify")
+    }
+}
+
+impl std::error::Error for CutShort {}
 
 impl Session {
     fn new(tls: Connection, pacer: Pacer) -> Self {
@@ -119,7 +137,8 @@ impl Session {
         }
     }
 
-    /// Like [`read`](Self::read), with the outcomes of [`Read`]: 0 is the end of the stream.
+    /// Like [`read`](Self::read), with the outcomes of [`Read`]: 0 is the end of the stream. Its
+    /// reader may have no framing of its own, so an end without close_notify is [`CutShort`].
     #[inline]
     pub fn read_some(
         &mut self,
@@ -130,6 +149,9 @@ impl Session {
             match self.read_timed(io, buffer, false)? {
                 (0, ReadStatus::More | ReadStatus::Short) => {}
                 (0, ReadStatus::Blocked) => return Err(ErrorKind::WouldBlock.into()),
+                (0, ReadStatus::Eof) if !self.records.peer_closed() => {
+                    return Err(io::Error::new(ErrorKind::UnexpectedEof, CutShort));
+                }
                 (len, _) => return Ok(len),
             }
         }
@@ -205,6 +227,8 @@ impl Session {
             Ok(0) => return ReadStatus::Eof,
             Ok(got) => got,
             Err(error) if error.kind() == ErrorKind::WouldBlock => return ReadStatus::Blocked,
+            // The transport is a proxy's session. Our own close_notify tells what we need.
+            Err(error) if CutShort::is(&error) => return ReadStatus::Eof,
             Err(error) => {
                 self.closed = true;
                 self.failure = Some(error);
@@ -233,8 +257,26 @@ impl Session {
         }
         if let Err(error) = outcome {
             self.fail(error);
+            self.name_other_protocol(&wire);
         }
         status
+    }
+
+    /// To rustls, a client that does not speak TLS at all has sent a corrupt message. If `wire` is
+    /// the start of such a client's input, the failure is made to say so.
+    #[cold]
+    fn name_other_protocol(&mut self, wire: &[u8]) {
+        if !self.records.is_server() || self.records.state().protocol_version().is_some() {
+            return;
+        }
+        let cause = match wire {
+            [b'P', b'R', b'O', b'X', ..] | [b'\r', b'\n', b'\r', b'\n', ..] => {
+                "a PROXY header came where TLS was expected"
+            }
+            [b'A'..=b'Z', ..] => "plain HTTP came to a TLS port: the client should use wss://",
+            _ => return,
+        };
+        self.failure = Some(io::Error::new(ErrorKind::InvalidData, cause));
     }
 
     #[cold]
