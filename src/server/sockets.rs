@@ -138,7 +138,7 @@ impl Sockets {
         self.transport(slot).stream.as_fd()
     }
 
-    /// What [`adopt`](Self::adopt) needs besides the descriptor. `docs/restart.md` has the format.
+    /// What [`adopt`](Self::adopt) needs besides the descriptor, as `docs/restart-format.md` has it.
     pub fn describe(&self, slot: usize) -> Vec<u8> {
         let is_unix = matches!(self.transport(slot).stream, Stream::Unix(_));
         let address = self.stored_address(slot).map(|it| it.to_string()).unwrap_or_default();

@@ -1,4 +1,4 @@
-//! A connection of the hub as bytes. `docs/restart.md` defines the format.
+//! A connection of the hub as bytes. `docs/restart-format.md` defines the format.
 
 use super::rate_meters::Used;
 use crate::hub::client::{self, Client, Details};

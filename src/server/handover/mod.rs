@@ -24,7 +24,8 @@
 //! reads or writes them.
 //!
 //! If anything fails before `Yours`, the old server says `Abort` and serves again, and the
-//! successor exits. `docs/restart.md` has the operator's view and the format of the messages.
+//! successor exits. `docs/restart.md` has the operator's view, and `docs/restart-format.md` the
+//! format of the messages.
 
 mod channel;
 mod coordinator;
