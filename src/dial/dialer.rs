@@ -49,8 +49,9 @@ impl Dialer {
         Self { route: Route::Proxy(proxy), ..self }
     }
 
-    /// Takes the proxies from this process's `https_proxy`, `http_proxy`, `all_proxy` and
-    /// `no_proxy`, which are read now, by curl's rules. The choice is made anew after a redirect.
+    /// Takes the proxies from this process's `wss_proxy`, `ws_proxy`, `https_proxy`, `http_proxy`,
+    /// `all_proxy` and `no_proxy`, which are read now, by curl's rules. The choice is made anew
+    /// after a redirect.
     pub fn with_env_proxy(self) -> Self {
         self.with_proxy_variables(|name| Some(std::env::var_os(name)?.to_string_lossy().into()))
     }

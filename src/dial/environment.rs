@@ -23,8 +23,15 @@ impl Environment {
         let proxy = |names| first(names).map(|(name, value)| (name, Proxy::new(&value)));
         Self {
             // Not HTTP_PROXY: under CGI, any visitor can set it with a `Proxy` header.
-            plain: proxy(&["http_proxy", "all_proxy", "ALL_PROXY"]),
-            secure: proxy(&["https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"]),
+            plain: proxy(&["ws_proxy", "WS_PROXY", "http_proxy", "all_proxy", "ALL_PROXY"]),
+            secure: proxy(&[
+                "wss_proxy",
+                "WSS_PROXY",
+                "https_proxy",
+                "HTTPS_PROXY",
+                "all_proxy",
+                "ALL_PROXY",
+            ]),
             no_proxy: first(&["no_proxy", "NO_PROXY"]).unwrap_or_default().1,
         }
     }

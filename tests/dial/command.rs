@@ -13,7 +13,7 @@ use std::sync::mpsc;
 /// It has none of the proxy variables of whoever runs the tests.
 pub fn connect(arguments: &str) -> Command {
     let mut command = keelws(&format!("connect {arguments}"));
-    for name in ["http_proxy", "https_proxy", "all_proxy", "no_proxy"] {
+    for name in ["ws_proxy", "wss_proxy", "http_proxy", "https_proxy", "all_proxy", "no_proxy"] {
         command.env_remove(name).env_remove(name.to_uppercase());
     }
     command

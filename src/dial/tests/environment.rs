@@ -21,6 +21,11 @@ fn the_scheme_and_the_letter_case_choose_the_variable() {
         ("https_proxy=;HTTPS_PROXY=a", "", a),
         ("https_proxy=a;ALL_PROXY=socks5h://b:1/", b, a),
         ("all_proxy=a;ALL_PROXY=not a URL", a, a),
+        ("ws_proxy=a;WS_PROXY=c;http_proxy=c", a, ""),
+        ("ws_proxy=;WS_PROXY=a;http_proxy=c;all_proxy=socks5h://b:1", a, b),
+        ("wss_proxy=a;WSS_PROXY=c;https_proxy=c", "", a),
+        ("WSS_PROXY=a;https_proxy=c;all_proxy=socks5h://b:1", b, a),
+        ("ws_proxy=a;wss_proxy=a;no_proxy=h", "", ""),
         ("all_proxy=a;NO_PROXY=h", "", ""),
         ("all_proxy=a;no_proxy=other;NO_PROXY=h", a, a),
     ] {
