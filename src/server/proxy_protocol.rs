@@ -11,6 +11,9 @@ const TEXT_PREFIX: &[u8] = b"PROXY ";
 const TEXT_LIMIT: usize = 107;
 /// The signature, the command, the family, and the length of the rest.
 const BINARY_HEAD: usize = 16;
+/// The commands, each with the version in its upper half.
+const LOCAL: u8 = 0x20;
+const PROXY: u8 = 0x21;
 
 #[derive(Default)]
 pub(super) struct ProxyHeader {
@@ -91,9 +94,14 @@ fn parse(header: &[u8]) -> io::Result<Option<SocketAddr>> {
             v1::Addresses::Unknown => None,
         });
     }
-    let header = v2::Header::try_from(header).map_err(bad)?;
-    Ok(match header.addresses {
-        _ if header.command == v2::Command::Local => None,
+    // Whatever stands in place of the addresses is to be ignored under `LOCAL`, where the family is
+    // ignored too, and if either the family or the transport is `UNSPEC`. `ppp` would check it.
+    if let [LOCAL, ..] | [PROXY, 0x00..=0x02 | 0x10 | 0x20 | 0x30, ..] =
+        header[v2::PROTOCOL_PREFIX.len()..]
+    {
+        return Ok(None);
+    }
+    Ok(match v2::Header::try_from(header).map_err(bad)?.addresses {
         v2::Addresses::IPv4(it) => Some((it.source_address, it.source_port).into()),
         v2::Addresses::IPv6(it) => Some((it.source_address, it.source_port).into()),
         v2::Addresses::Unspecified | v2::Addresses::Unix(_) => None,
@@ -165,6 +173,12 @@ mod tests {
             (binary(0x21, 0x31, &[0; 216]), ""),
             (binary(0x20, 0x00, &[]), ""),
             (binary(0x20, 0x11, &four), ""),
+            (binary(0x20, 0x11, &[]), ""),
+            (binary(0x20, 0x21, &four), ""),
+            (binary(0x20, 0xff, b"anything"), ""),
+            (binary(0x21, 0x00, b"anything"), ""),
+            (binary(0x21, 0x10, &four), ""),
+            (binary(0x21, 0x20, &[]), ""),
         ] {
             for size in (1..60).chain([10_000]) {
                 let outcome = strip(&[&header[..], b"GET /\r\n"].concat(), size).unwrap();
@@ -187,6 +201,9 @@ mod tests {
             binary(0x11, 0x11, &[0; 12]),
             binary(0x22, 0x11, &[0; 12]),
             binary(0x21, 0x11, &[0; 11]),
+            binary(0x10, 0x00, &[]),
+            binary(0x21, 0x03, &[]),
+            binary(0x21, 0x40, &[]),
         ] {
             for size in [1, 1000] {
                 assert_eq!(strip(&header, size).unwrap_err().kind(), ErrorKind::InvalidData);
