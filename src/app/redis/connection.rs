@@ -68,6 +68,12 @@ impl Connection {
                 reply = connection.ask(redis::cmd("AUTH").arg(password))?;
             }
             reply.extract_error()?;
+        } else if let Some(password) = password(info) {
+            // The word may also be a user's name, for a Redis that has no password and says `ERR`.
+            match connection.ask(redis::cmd("AUTH").arg(password))? {
+                Value::ServerError(error) if error.code() == "ERR" => {}
+                reply => drop(reply.extract_error()?),
+            }
         }
         connection.ask_role()?;
         Ok(connection)
@@ -112,6 +118,11 @@ impl Connection {
         self.send(command)?;
         self.receive()
     }
+}
+
+/// As for redis-cli, a single word before the `@` of a URL is the password.
+pub(super) fn password(info: &ConnectionInfo) -> Option<&str> {
+    info.redis_settings().password().or(info.redis_settings().username())
 }
 
 trait Stream: Read + Write + Send {}

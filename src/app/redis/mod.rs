@@ -59,15 +59,24 @@ pub struct Redis(Arc<Owner>);
 struct Owner(Arc<Node>, Option<thread::JoinHandle<()>>);
 
 impl Redis {
-    /// Connects to a URL such as `redis://:password@host:6379`, or with the `tls` feature to
-    /// `rediss://`. Only this first attempt can fail: from then on the backplane reconnects by itself.
+    /// Connects to a URL such as `redis://password@host:6379` or `redis://user:password@host`, or
+    /// with the `tls` feature to `rediss://`. Only this first attempt can fail: from then on the
+    /// backplane reconnects by itself.
     pub fn connect(url: &str, options: RedisOptions) -> Result<Self, RedisError> {
         // The crate's own message might quote the URL.
-        let advice = "invalid Redis URL: expected redis[s]://[[USER]:PASSWORD@]HOST[:PORT]";
+        let advice = "invalid Redis URL: expected redis[s]://[[USER:]PASSWORD@]HOST[:PORT]";
         // The crate knows this scheme only with its own TLS, and we use none of its connections.
         let secure =
             url.trim_start().split_once("://").filter(|it| it.0.eq_ignore_ascii_case("rediss"));
         let url = secure.map_or_else(|| url.into(), |(_, rest)| format!("redis://{rest}"));
+        // The start of such a password would be taken for the host, and be shown in errors.
+        if let Some((scheme, rest)) = url.trim_start().split_once("://")
+            && scheme.eq_ignore_ascii_case("redis")
+            && rest.split_once(['/', '?', '#']).is_some_and(|(_, path)| path.contains('@'))
+        {
+            let advice = "invalid Redis URL: in a user or password, write / ? # as %2F %3F %23";
+            return Err(RedisError(advice.into()));
+        }
         let options = options.for_scheme(secure.is_some()).map_err(RedisError)?;
         let server = url.into_connection_info().map_err(|_| RedisError(advice.into()))?;
         let mut id = envelope::NodeId::default();

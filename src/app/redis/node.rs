@@ -242,13 +242,15 @@ impl Node {
         self.server.addr().to_string()
     }
 
-    /// A server's error can quote the command that it did not understand, password and all.
+    /// A server's error can quote the command that it did not understand, password and all. Redis
+    /// cuts a long one short, so the arguments that it quotes are left out as well.
     pub fn describe(&self, error: &redis::RedisError) -> String {
-        let password = self.server.redis_settings().password();
-        match password.filter(|password| !password.is_empty()) {
+        let text = error.to_string();
+        let text = text.split_once(", with args beginning").map_or(&*text, |(before, _)| before);
+        match super::connection::password(&self.server).filter(|it| !it.is_empty()) {
             _ if error.is_timeout() => "no answer in time".into(),
-            Some(password) => error.to_string().replace(password, "***"),
-            None => error.to_string(),
+            Some(password) => text.replace(password, "***"),
+            None => text.into(),
         }
     }
 }

@@ -20,6 +20,47 @@ fn a_wrong_password_or_port_at_the_start_is_an_error_without_the_password() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn a_single_word_before_the_host_is_the_password() {
+    let redis = RedisServer::start();
+    let connect = |word: &str| {
+        let url = format!("redis://{word}@127.0.0.1:{}", redis.port);
+        Redis::connect(&url, RedisOptions::new()).map(drop).map_err(|error| error.to_string())
+    };
+    assert_eq!([PASSWORD, "hunter%32"].map(connect), [Ok(()), Ok(())]);
+    for (word, named) in [("letmein", "password"), ("letmein#1", "%23"), ("a@letmein?", "%3F")] {
+        let error = connect(word).unwrap_err();
+        assert!(error.contains(named) && !error.contains("letmein"), "{error}");
+    }
+    redis.run(&["CONFIG", "SET", "requirepass", ""]);
+    assert_eq!(connect("default"), Ok(()));
+}
+
+#[test]
+fn a_server_that_quotes_the_password_does_not_get_it_into_the_error() {
+    for (login, reply) in [
+        ("letmein", "-DENIED letmein\r\n"),
+        (
+            ":letmein-and-more",
+            "-ERR unknown command 'AUTH', with args beginning with: 'letmein'\r\n",
+        ),
+    ] {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("redis://{login}@{}", listener.local_addr().unwrap());
+        let server = std::thread::spawn(move || {
+            let mut socket = listener.accept().unwrap().0;
+            socket.write_all(reply.as_bytes()).unwrap();
+            std::io::read_to_string(socket).unwrap()
+        });
+        let error = Redis::connect(&url, RedisOptions::new()).unwrap_err().to_string();
+        assert!(
+            server.join().unwrap().contains("letmein") && !error.contains("letmein"),
+            "{error}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn relays_outlive_a_redis_that_is_killed_and_restarted_under_traffic() {
     let redis = RedisServer::start();
     let (relay, port) = (format!("relay --redis {}", redis.url()), redis.port);
