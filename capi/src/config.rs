@@ -156,7 +156,8 @@ pub unsafe extern "C" fn keelws_config_add_protocol(
 
 /// Adds an origin, such as "https://example.com", from whose pages a browser may connect. Until
 /// the first is added, only pages on the request's own host may; after that, only those added. A
-/// request with no Origin header is always allowed.
+/// request with no Origin header is always allowed. A host that begins with "*." stands for its
+/// subdomains, "file://" for local files, and "*" alone for any origin.
 ///
 /// Ownership: `origin` is copied. Threads: exclusive.
 #[unsafe(no_mangle)]

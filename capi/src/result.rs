@@ -73,10 +73,16 @@ const MESSAGES: &[(keelws_result, &CStr)] = &[
     (KEELWS_ERR_BUFFER, c"the buffer is too small"),
     (KEELWS_ERR_URL, c"not a valid ws:// or wss:// URL"),
     (KEELWS_ERR_HEADER, c"a header needs a token as its name and no control character"),
-    (KEELWS_ERR_RESERVED_HEADER, c"the handshake sets this header itself"),
+    (
+        KEELWS_ERR_RESERVED_HEADER,
+        c"the handshake sets this header itself; subprotocols go in keelws_config_add_protocol",
+    ),
     (KEELWS_ERR_PROTOCOL, c"a subprotocol must be a token, with no space, comma or separator"),
     (KEELWS_ERR_EXTENSION, c"unsupported extension or parameter"),
-    (KEELWS_ERR_ORIGIN, c"an origin must look like https://example.com, with no path"),
+    (
+        KEELWS_ERR_ORIGIN,
+        c"an origin must look like https://example.com or https://*.example.com, with no path",
+    ),
     (KEELWS_ERR_NO_REQUEST, c"no request is waiting for an answer"),
     (KEELWS_ERR_REFUSED, c"the request was refused for its origin or its subprotocols"),
     (KEELWS_ERR_NOT_OPEN, c"the connection is not open"),

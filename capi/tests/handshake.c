@@ -66,6 +66,17 @@ TEST(a_request_that_timed_out_takes_no_answer) {
     }
 }
 
+TEST(cookies_on_several_lines_are_joined) {
+    keelws_header sent[] = {{TEXT("Cookie"), TEXT("a=1")}, {TEXT("cookie"), TEXT("b=2")}};
+    CHECK(has_header(request(sent, 2), "Cookie", "a=1; b=2"));
+}
+
+TEST(an_origin_may_stand_for_its_subdomains) {
+    OK(keelws_config_add_origin(config, TEXT("https://*.a.example")));
+    OK(accept_from("https://b.a.example"));
+    GIVES(KEELWS_ERR_REFUSED, accept_from("https://ba.example"));
+}
+
 TEST(origins_are_the_same_host_or_those_added_or_any) {
     OK(accept_from("http://h"));
     GIVES(KEELWS_ERR_REFUSED, accept_from("https://a.example"));

@@ -22,6 +22,7 @@ use super::tokio::{Socket, WebSocket};
 use crate::Config;
 use crate::handshake::{Agreement, HandshakeError, Reply, Request, Response};
 use bytes::Bytes;
+use hyper::header::{COOKIE, HeaderValue};
 use hyper::http::{Extensions, HeaderMap, Method, StatusCode, Uri, Version};
 use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::TokioIo;
@@ -51,12 +52,14 @@ pub struct Refusal(
 );
 
 impl Upgrade {
-    /// Checks the form of `request`, and takes from it the right to its stream.
+    /// Checks the form of `request`, and takes from it the right to its stream. Cookies that came in
+    /// several fields, as over HTTP/2, are joined in `request` too.
     pub fn new<B>(request: &mut hyper::Request<B>) -> Result<Self, Refusal> {
         let mut extensions = std::mem::take(request.extensions_mut());
-        let (method, uri, headers) = (request.method(), request.uri(), request.headers());
-        let upgrade = Self::from_parts(method, uri, request.version(), headers, &mut extensions);
-        *request.extensions_mut() = extensions;
+        let mut headers = std::mem::take(request.headers_mut());
+        let (method, uri, version) = (request.method(), request.uri(), request.version());
+        let upgrade = Self::from_parts(method, uri, version, &mut headers, &mut extensions);
+        (*request.headers_mut(), *request.extensions_mut()) = (headers, extensions);
         upgrade
     }
 
@@ -64,19 +67,27 @@ impl Upgrade {
         method: &Method,
         uri: &Uri,
         version: Version,
-        headers: &HeaderMap,
+        headers: &mut HeaderMap,
         extensions: &mut Extensions,
     ) -> Result<Self, Refusal> {
         let protocol = extensions.get::<hyper::ext::Protocol>();
         let tunnel = protocol.is_some_and(|it| it.as_str().eq_ignore_ascii_case("websocket"));
         let request = match version {
-            Version::HTTP_11 => Request::new(method.as_str(), &uri.to_string(), headers)?,
+            Version::HTTP_11 => Request::new(method.as_str(), &uri.to_string(), &*headers)?,
+            Version::HTTP_10 => return Err(Refusal::old_http()),
             _ if tunnel && method == Method::CONNECT => {
-                Request::extended_connect(&uri.to_string(), headers)?
+                Request::extended_connect(&uri.to_string(), &*headers)?
             }
             _ => return Err(HandshakeError::NotUpgrade.into()),
         };
-        request.check_form()?;
+        if headers.get_all(COOKIE).iter().nth(1).is_some()
+            && let Some(Ok(mut joined)) =
+                request.headers().get("Cookie").map(HeaderValue::from_bytes)
+        {
+            joined.set_sensitive(true);
+            headers.insert(COOKIE, joined);
+        }
+        request.check_form().map_err(|error| Refusal::of(&request, error))?;
         let unable =
             || Refusal(Box::new(Response::text(500, "this server cannot upgrade\n")), None);
         Ok(Self { request, reply: Reply::new(), stream: extensions.remove().ok_or_else(unable)? })
@@ -100,7 +111,7 @@ impl Upgrade {
     /// Checks the origin and negotiates. Return the response to hyper, and open the connection in
     /// another task.
     pub fn accept(self, config: &Config) -> Result<(hyper::Response<String>, Pending), Refusal> {
-        let refuse = |error| Refusal(Box::new(self.request.refusal(error)), Some(error));
+        let refuse = |error| Refusal::of(&self.request, error);
         let (response, agreement) = self.request.accept(config, &self.reply).map_err(refuse)?;
         Ok((convert(&response), Pending { agreement, stream: self.stream }))
     }
@@ -129,9 +140,20 @@ pub(crate) fn unwrap_tcp(stream: Upgraded) -> Result<(TcpStream, Bytes), Upgrade
     plain.map(|(socket, early)| (socket.into_inner(), early))
 }
 
-#[cfg(feature = "axum")]
 impl Refusal {
+    fn of(request: &Request, error: HandshakeError) -> Self {
+        Self(Box::new(request.refusal(error)), Some(error))
+    }
+
+    fn old_http() -> Self {
+        let error = HandshakeError::NotUpgrade;
+        let body =
+            format!("{error} (HTTP/1.0 cannot upgrade; nginx needs `proxy_http_version 1.1`)\n");
+        Self(Box::new(Response::from(error).with_body(body)), Some(error))
+    }
+
     /// The request's fault, or `None` if the fault is the server's.
+    #[cfg(feature = "axum")]
     pub(super) fn error(&self) -> Option<HandshakeError> {
         self.1
     }

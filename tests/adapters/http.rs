@@ -101,5 +101,27 @@ fn a_request_of_the_http_crate_gives_its_url_and_its_own_headers() {
 
     let protocol = convert(get().header("Sec-WebSocket-Protocol", "chat"));
     assert_eq!(protocol.unwrap_err(), InvalidInput::ReservedHeader);
+    assert!(InvalidInput::ReservedHeader.to_string().contains("Config::with_protocols"));
     assert!(convert(get().method("POST")).is_err() && convert(get().uri("/feed")).is_err());
+}
+
+#[cfg(feature = "axum")]
+#[test]
+fn hyper_and_the_extractors_after_ours_see_the_cookies_of_http_2_in_one_field() {
+    use axum::extract::FromRequestParts;
+    use keelws::adapter::{axum::ws::WebSocketUpgrade, hyper::Upgrade};
+    let request = || {
+        let request = hyper::Request::connect("https://a/").version(hyper::Version::HTTP_2);
+        let request = request.extension(hyper::ext::Protocol::from_static("websocket"));
+        let request = request.extension(hyper::upgrade::on(hyper::Request::new(())));
+        let request = request.header("sec-websocket-version", "13");
+        request.header("cookie", "a=1").header("cookie", "b=2").body(()).unwrap()
+    };
+    let (mut whole, (mut parts, ())) = (request(), request().into_parts());
+    let upgrade = Upgrade::new(&mut whole).unwrap();
+    assert_eq!(upgrade.request().headers().get_str("Cookie"), Some("a=1; b=2"));
+    drop(block_on(WebSocketUpgrade::from_request_parts(&mut parts, &())).unwrap());
+    for headers in [whole.headers(), &parts.headers] {
+        assert!(headers.get_all("cookie").iter().eq(["a=1; b=2"]));
+    }
 }

@@ -138,6 +138,16 @@ fn with_the_default_host_of_nginx_the_403_says_what_was_compared() {
 }
 
 #[test]
+#[ignore = "needs nginx"]
+fn with_http_1_0_from_nginx_the_answer_and_the_log_name_the_setting() {
+    let mut site = Site::start("nginx", NGINX, Some(["http_version 1.1", "http_version 1.0"]));
+    site.relays.truncate(1);
+    let (_, body) = site.refusal(None);
+    assert!(body.contains("proxy_http_version 1.1"), "{body}");
+    eventually(|| site.relays[0].log().contains("proxy_http_version 1.1"));
+}
+
+#[test]
 #[ignore = "needs haproxy"]
 fn the_configuration_for_haproxy_works_and_its_health_check_tells_the_servers_apart() {
     let mut site = Site::start("haproxy", "haproxy -f haproxy.cfg", None);

@@ -23,6 +23,7 @@ fn negotiate(proxy: &str, host: &str, reply: &[u8]) -> Result<Vec<u8>, ProxyErro
 fn any_2xx_opens_the_tunnel_and_has_no_body() {
     for reply in [
         "HTTP/1.0 200 Connection established\r\n\r\n",
+        "HTTP/1.1 200 OK\r\nX-Served-By : edge\r\n\r\n",
         "HTTP/1.1 200 OK\r\nContent-Length: 5\r\nTransfer-Encoding: chunked\r\n\r\n",
         "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 204\nVia: p\n\n",
     ] {
@@ -39,6 +40,21 @@ fn an_http_refusal_keeps_its_status_and_headers() {
     let Err(ProxyError::Refused(response)) = negotiate("p", "h", reply) else { panic!() };
     assert_eq!(response.status(), 407);
     assert_eq!(response.headers().get_str("proxy-authenticate"), Some("NTLM"));
+}
+
+#[test]
+fn a_proxy_that_takes_no_basic_login_is_said_to_want_what_it_offers() {
+    let wants = |logins| format!(": it wants a login by {logins}, and only Basic is supported");
+    for (offers, said) in [
+        ("ntlm", wants("NTLM")),
+        ("Negotiate\r\nProxy-Authenticate: NTLM", wants("NTLM or Negotiate")),
+        (r#"Digest realm="a, Basic b", nonce="c""#, wants("Digest")),
+        (r#"NTLM, Basic realm="a""#, String::new()),
+    ] {
+        let reply = format!("HTTP/1.1 407 No\r\nProxy-Authenticate: {offers}\r\n\r\n");
+        let error = negotiate("u:p@p", "h", reply.as_bytes()).unwrap_err();
+        assert_eq!(error.to_string(), format!("answered with HTTP status 407{said}"));
+    }
 }
 
 #[test]

@@ -111,6 +111,67 @@ fn a_client_unfolds_a_header_and_a_server_refuses_one() {
 }
 
 #[test]
+fn a_client_takes_a_space_before_a_colon_and_a_server_refuses_one() {
+    let line = "\r\nX-Served-By : edge\r\nConnection\t:";
+    each_way(client, ACCEPTED.replace("\r\nConnection:", line).as_bytes(), |end| {
+        let [keelws::Event::Open(response)] = &end.events[..] else { panic!("{:?}", end.events) };
+        assert_eq!(response.headers().get_str("X-Served-By"), Some("edge"));
+    });
+    let refusal = unauthorized("Content-Length : 2\r\n\r\nno");
+    each_way(client, refusal.as_bytes(), |end| assert_eq!(refusal_body(end), "no"));
+    let redirect = b"HTTP/1.1 302 \r\nLocation : /new\r\nContent-Length: 0\r\n\r\n";
+    each_way(client, redirect, |end| assert!(end.closed().reason().contains("/new")));
+    assert_eq!(status(&Config::new(), request_with("X-Served-By : edge")), 400);
+}
+
+#[test]
+fn cookies_in_several_fields_are_joined_however_the_request_comes() {
+    let fields =
+        [("cookie", ""), ("Cookie", "a=1"), ("X", "y"), ("X", "z"), ("COOKIE", "b=2; c=3")];
+    let check = |request: &Request| {
+        assert!(request.headers().get_all("Cookie").eq([b"a=1; b=2; c=3"]), "{request:?}");
+        assert!(request.headers().get_all("X").eq([b"y", b"z"]));
+    };
+    check(&Request::extended_connect("https://a/", fields).unwrap());
+    check(&Request::new("GET", "/", fields).unwrap());
+    let lines = fields.map(|(name, value)| format!("{name}: {value}")).join("\r\n");
+    each_way(
+        || server(&Config::new()),
+        request_with(&lines).as_bytes(),
+        |end| {
+            let keelws::Event::Request(request) = &end.events[0] else { panic!() };
+            check(request);
+        },
+    );
+}
+
+#[test]
+fn the_answer_and_the_reason_name_a_wrong_scheme_or_a_proxy_that_cannot_upgrade() {
+    use HandshakeError::{Malformed, NotUpgrade};
+    let stripped = REQUEST.replace("Upgrade: websocket\r\n", "").replace(": Upgrade", ": close");
+    for config in [Config::new(), Config::new().with_max_http_body(Some(0))] {
+        for (request, error, named) in [
+            (REQUEST.replace("1.1", "1.0"), Malformed, "proxy_http_version 1.1"),
+            (stripped.replace("1.1", "1.0"), NotUpgrade, "proxy_http_version 1.1"),
+            (stripped.clone(), NotUpgrade, "proxy_set_header"),
+            ("\x16".into(), Malformed, "wss:// was used for a port that serves ws://"),
+        ] {
+            assert!(answer(&config, &request).contains(named), "{request}");
+            let mut end = server(&config);
+            let closed = end.feed(request.as_bytes()).closed();
+            assert_eq!(closed.cause(), Cause::Handshake(error));
+            assert!(closed.to_string().contains(named), "{closed}");
+        }
+    }
+    assert!(!answer(&Config::new(), "GET / HTTP/1.0\r\n\r\n").contains("nginx"));
+    assert!(!answer(&Config::new(), "GET / HTTP/1.1\r\n\x16\r\n\r\n").contains("TLS"));
+    each_way(client, b"\x15\x03\x03\0\x02\x02\x32", |end| {
+        assert_eq!(end.closed().cause(), Cause::Handshake(Malformed));
+        assert!(end.closed().reason().contains("ws:// was used for a port that serves wss://"));
+    });
+}
+
+#[test]
 fn a_host_must_be_an_authority_wherever_it_stands() {
     let serving_http = Config::new().with_max_http_body(Some(0));
     let version = [("Sec-WebSocket-Version", "13")];

@@ -39,6 +39,42 @@ async fn connect(address: SocketAddr) -> ws::WebSocket<ws::Socket> {
 }
 
 #[test]
+fn a_guard_sees_all_cookies_whichever_way_they_come() {
+    let app = guarded(|arrival| {
+        let cookies = arrival.request().headers().get("Cookie").ok_or("no cookies")?.to_vec();
+        arrival.reply().add_header("seen", cookies)?;
+        Ok(Admission::Accept(()))
+    });
+    for way in Way::ALL {
+        let server = way.start(app.clone(), Settings::new());
+        let (_, head) = ask(server.address, &request_with("Cookie: a=1\r\nCookie: b=2"));
+        assert!(head.contains("seen: a=1; b=2\r\n"), "{way:?}: {head}");
+    }
+}
+
+#[test]
+fn the_answer_and_the_log_tell_what_nginx_needs() {
+    let stripped = REQUEST.replace("Upgrade: websocket\r\n", "").replace(": Upgrade", ": close");
+    for way in [Way::Listener, Way::Axum] {
+        for (version, named) in [("1.0", "proxy_http_version 1.1"), ("1.1", "proxy_set_header")] {
+            let lines = logged(named, || {
+                let server = way.start(Echo, Settings::new());
+                let (mut socket, head) = ask(server.address, &stripped.replace("1.1", version));
+                let mut body = Vec::new();
+                while !body.ends_with(b"\n") {
+                    body.push(0);
+                    std::io::Read::read_exact(&mut socket, body.last_chunk_mut::<1>().unwrap())
+                        .unwrap();
+                }
+                let body = String::from_utf8(body).unwrap();
+                assert!(head.contains(" 426 ") && body.contains(named), "{way:?}: {head}{body}");
+            });
+            assert!(!lines.is_empty(), "{way:?} logged nothing for HTTP/{version}");
+        }
+    }
+}
+
+#[test]
 fn admission_sees_the_extensions_and_the_address_and_middleware_sees_the_response() {
     let app = guarded(|arrival| {
         let User(name) = arrival.get::<Extensions>().and_then(Extensions::get).ok_or("no user")?;

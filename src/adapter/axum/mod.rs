@@ -3,6 +3,9 @@
 //! Route it with `any`: HTTP/1.1 upgrades with `GET`, and HTTP/2 with `CONNECT`. A program
 //! written for `axum::extract::ws` can use [`ws`] instead.
 //!
+//! Over HTTP/2 a browser may send each cookie in a field of its own. Both extractors join these,
+//! also for the extractors after them, so put a `HeaderMap` or a cookie jar last.
+//!
 //! ```
 //! use axum::{Router, response::Response, routing::any};
 //! use keelws::{Config, adapter::axum::Upgrade};
@@ -56,7 +59,7 @@ impl<S: Sync> FromRequestParts<S> for Upgrade {
             &parts.method,
             &parts.uri,
             parts.version,
-            &parts.headers,
+            &mut parts.headers,
             &mut parts.extensions,
         )
     }

@@ -1,6 +1,6 @@
 //! What a connection tells its host.
 
-use crate::engine::handshake::{HandshakeError, Quoted, Request, Response};
+use crate::engine::handshake::{Diagnosis, HandshakeError, Quoted, Request, Response};
 use crate::{Chunk, CloseCode, Message, Payload, Violation};
 use alloc::boxed::Box;
 use alloc::format;
@@ -95,13 +95,14 @@ impl Closed {
     }
 
     /// A failed handshake, with the response on which a client's failed.
-    pub(super) fn handshake(error: HandshakeError, response: Option<Response>) -> Self {
+    pub(super) fn handshake(error: impl Into<Diagnosis>, response: Option<Response>) -> Self {
+        let diagnosis = error.into();
         let redirect = response.as_ref().filter(|it| (300..400).contains(&it.status()));
         let reason = match redirect.and_then(|it| it.headers().get("Location")) {
-            Some(location) => format!("{error}, a redirect to {}", Quoted(location)),
-            None => format!("{error}"),
+            Some(location) => format!("{diagnosis}, a redirect to {}", Quoted(location)),
+            None => format!("{diagnosis}"),
         };
-        let closed = Self::new(Cause::Handshake(error), CloseCode::ABNORMAL, reason);
+        let closed = Self::new(Cause::Handshake(diagnosis.error), CloseCode::ABNORMAL, reason);
         Self { response: response.map(Box::new), ..closed }
     }
 

@@ -2,8 +2,8 @@
 
 use super::{Closed, Connection, Event, Input, State};
 use crate::engine::handshake::{
-    BodyReader, ClientRequest, HandshakeError, HeadReader, InvalidInput, Offer, Reply, Request,
-    Response,
+    BodyReader, ClientRequest, Diagnosis, HandshakeError, HeadReader, InvalidInput, Offer, Reply,
+    Request, Response,
 };
 use crate::{Config, Output, Role, Time};
 use alloc::boxed::Box;
@@ -39,7 +39,7 @@ impl Opening {
         input: &mut Input<'_>,
         config: &Config,
         output: &mut dyn Output,
-    ) -> Result<Option<Event<'static>>, HandshakeError> {
+    ) -> Result<Option<Event<'static>>, Diagnosis> {
         if self.upload.is_none() {
             let Some((mut request, len)) = self.head.read_request(input.rest, config)? else {
                 input.take_all();
@@ -47,11 +47,12 @@ impl Opening {
             };
             input.take(len);
             self.head_only = request.method() == "HEAD";
-            let Some(limit) = config.max_http_body().filter(|_| !request.is_upgrade()) else {
+            let is_plain = |_: &usize| !request.is_upgrade() && !request.has_lost_upgrade();
+            let Some(limit) = config.max_http_body().filter(is_plain) else {
                 // RFC 9112 section 3.2: a bad `Host` is a 400, whatever else is wrong.
-                request
-                    .check_form()
-                    .map_err(|error| request.check_host().err().unwrap_or(error))?;
+                request.check_form().map_err(|error| {
+                    Diagnosis::of_request(request.check_host().err().unwrap_or(error), &request)
+                })?;
                 request.well_formed = true;
                 return Ok(Some(Event::Request(Box::new(request))));
             };
@@ -75,7 +76,7 @@ impl Opening {
         &mut self,
         input: &mut Input<'_>,
         config: &Config,
-    ) -> Result<Option<Response>, HandshakeError> {
+    ) -> Result<Option<Response>, Diagnosis> {
         while self.refusal.is_none()
             && let Some((response, len)) = self.head.read_response(input.rest, config)?
         {
@@ -163,9 +164,10 @@ impl Connection {
         }
     }
 
-    pub(super) fn refuse(&mut self, error: HandshakeError, output: &mut dyn Output) {
+    pub(super) fn refuse(&mut self, error: impl Into<Diagnosis>, output: &mut dyn Output) {
+        let error = error.into();
         if self.mode.role == Role::Server {
-            Response::from(error).write_final(self.head_only(), output);
+            error.response().write_final(self.head_only(), output);
         }
         self.end_opening(error, None);
     }
@@ -211,7 +213,7 @@ impl Connection {
         self.work().opening.as_ref().is_some_and(|opening| opening.head_only)
     }
 
-    fn end_opening(&mut self, error: HandshakeError, response: Option<Response>) {
+    fn end_opening(&mut self, error: impl Into<Diagnosis>, response: Option<Response>) {
         // A client has no answer to protect from a reset.
         let next = if self.mode.role == Role::Server { State::Lingering } else { State::Done };
         self.end(Closed::handshake(error, response), next);

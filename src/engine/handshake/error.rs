@@ -113,7 +113,7 @@ impl fmt::Display for InvalidInput {
         f.write_str(match self {
             Self::Url(why) => return write!(f, "invalid WebSocket URL: {why}"),
             Self::Header => "a header needs a token as its name and no control character",
-            Self::ReservedHeader => "the handshake sets this header itself",
+            Self::ReservedHeader => "the handshake sets this header itself; subprotocols go in `Config::with_protocols`",
             Self::Protocol => "a subprotocol must be a token, with no space, comma or separator",
             Self::Extension => "unsupported extension or parameter",
             Self::Origin => "an origin must look like https://example.com or https://*.example.com, with no path",

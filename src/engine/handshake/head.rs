@@ -1,13 +1,13 @@
 //! Gathers an HTTP head from reads of any size, in linear time.
 
-use super::{HandshakeError, Headers, Request, Response};
+use super::{Diagnosis, HandshakeError, Headers, Request, Response};
 use crate::Config;
 use alloc::vec;
 use alloc::vec::Vec;
 use core::mem::MaybeUninit;
 
 /// A parsed head and the number of bytes that it took up, or `None` if it is unfinished.
-type Parsed<T> = Result<Option<(T, usize)>, HandshakeError>;
+type Parsed<T, E = HandshakeError> = Result<Option<(T, usize)>, E>;
 
 #[derive(Default)]
 pub(in crate::engine) struct HeadReader {
@@ -20,13 +20,13 @@ pub(in crate::engine) struct HeadReader {
 
 impl HeadReader {
     /// The count is of the bytes taken from `input`. With `None`, all of it was taken.
-    pub fn read_request(&mut self, input: &[u8], config: &Config) -> Parsed<Request> {
-        self.read(input, config, parse_request)
+    pub fn read_request(&mut self, input: &[u8], config: &Config) -> Parsed<Request, Diagnosis> {
+        self.read(input, config, parse_request).map_err(|error| self.diagnose(error, input))
     }
 
     /// The count is of the bytes taken from `input`. With `None`, all of it was taken.
-    pub fn read_response(&mut self, input: &[u8], config: &Config) -> Parsed<Response> {
-        self.read(input, config, parse_response)
+    pub fn read_response(&mut self, input: &[u8], config: &Config) -> Parsed<Response, Diagnosis> {
+        self.read(input, config, parse_response).map_err(|error| self.diagnose(error, input))
     }
 
     /// What has come of an unfinished head.
@@ -36,6 +36,10 @@ impl HeadReader {
 
     pub fn buffered(&self) -> usize {
         self.bytes.capacity()
+    }
+
+    fn diagnose(&self, error: HandshakeError, input: &[u8]) -> Diagnosis {
+        Diagnosis::of_head(error, if self.bytes.is_empty() { input } else { &self.bytes })
     }
 
     fn read<T>(&mut self, input: &[u8], config: &Config, parse: Parser<T>) -> Parsed<T> {
@@ -96,6 +100,8 @@ fn parse_response<'b>(bytes: &'b [u8], slots: Slots<'_, 'b>) -> Parsed<Response>
     let mut parsed = httparse::Response::new(&mut []);
     let mut parser = httparse::ParserConfig::default();
     parser.allow_obsolete_multiline_headers_in_responses(true);
+    // RFC 9112 section 5.1 has only a server refuse this, and browsers and curl accept it.
+    parser.allow_spaces_after_header_name_in_responses(true);
     let status = parser.parse_response_with_uninit_headers(&mut parsed, bytes, slots);
     let Some(len) = outcome(status)? else { return Ok(None) };
     match parsed.code {

@@ -89,6 +89,26 @@ impl Headers {
         unfolded
     }
 
+    /// RFC 9113 section 8.2.3: a client may split its cookies over several fields. They are joined
+    /// over HTTP/1.1 too, as a proxy may have passed the fields on as they were.
+    #[inline]
+    pub(super) fn with_one_cookie(self) -> Self {
+        if self.get_all("Cookie").skip(1).all(<[u8]>::is_empty) {
+            return self;
+        }
+        let cookies: Vec<_> = self.get_all("Cookie").filter(|it| !it.is_empty()).collect();
+        let mut cookies = Some(cookies.join(&b"; "[..]));
+        let mut joined = Self::with_capacity(self.fields.len(), self.lines.len());
+        for (name, value) in self.iter() {
+            if !name.eq_ignore_ascii_case("Cookie") {
+                joined.push(name, value);
+            } else if let Some(all) = cookies.take() {
+                joined.push(name, all);
+            }
+        }
+        joined
+    }
+
     /// Adds a header that is known to be well formed.
     #[inline]
     pub(super) fn push(&mut self, name: &str, value: impl AsRef<[u8]>) {

@@ -31,6 +31,7 @@ mod body;
 mod client;
 mod credentials;
 mod date;
+mod diagnosis;
 mod error;
 mod head;
 mod headers;
@@ -56,6 +57,7 @@ pub use server::Reply;
 pub use tunnel::{ProxyError, Tunnel};
 
 pub(super) use body::BodyReader;
+pub(super) use diagnosis::Diagnosis;
 pub(super) use head::HeadReader;
 #[cfg(feature = "deflate")]
 pub(super) use headers::split_unquoted;

@@ -1,6 +1,6 @@
 use super::headers::decimal;
 use super::url::{is_authority, split_authority};
-use super::{HandshakeError, Headers, PROTOCOL};
+use super::{HandshakeError, Headers, KEY, PROTOCOL};
 use crate::Output;
 use alloc::borrow::Cow;
 use alloc::string::String;
@@ -73,7 +73,7 @@ impl Request {
             target,
             authority,
             version,
-            headers,
+            headers: headers.with_one_cookie(),
             body: Vec::new(),
             well_formed: false,
         })
@@ -99,7 +99,7 @@ impl Request {
         self.authority.as_deref().or_else(|| self.headers.get_str("Host"))
     }
 
-    /// The headers.
+    /// The headers. Cookies that came in several fields, as over HTTP/2, are joined in the first.
     pub fn headers(&self) -> &Headers {
         &self.headers
     }
@@ -117,6 +117,11 @@ impl Request {
     /// Whether the request asks for a WebSocket at all, rightly or wrongly.
     pub fn is_upgrade(&self) -> bool {
         self.version == Version::ExtendedConnect || self.headers.lists("Upgrade", "websocket")
+    }
+
+    /// Whether a WebSocket client sent this, and a proxy has dropped its `Upgrade`.
+    pub(in crate::engine) fn has_lost_upgrade(&self) -> bool {
+        self.headers.get(KEY).is_some() && self.headers.get("Upgrade").is_none()
     }
 
     /// RFC 9112 section 6.3. Whatever a proxy in front might read differently is refused.

@@ -2,8 +2,8 @@
 
 use super::request::Version;
 use super::{
-    ACCEPT, Agreement, BASE64, HandshakeError, Headers, InvalidInput, KEY, PROTOCOL, Quoted,
-    Request, Response, VERSION, accept_value, is_token,
+    ACCEPT, Agreement, BASE64, Diagnosis, HandshakeError, Headers, InvalidInput, KEY, PROTOCOL,
+    Quoted, Request, Response, VERSION, accept_value, is_token,
 };
 use crate::engine::buffer::Buffer;
 use crate::engine::sync::Arc;
@@ -73,10 +73,11 @@ impl Request {
 
     /// The answer to this request when [`check`](Self::check) or [`accept`](Self::accept) has
     /// failed with `error`. For an origin that is not allowed, the body names the request's `Origin`
-    /// and `Host`, since a proxy that rewrites `Host` is the usual cause.
+    /// and `Host`, since a proxy that rewrites `Host` is the usual cause. It also tells of a proxy
+    /// that speaks HTTP/1.0 or drops `Upgrade`.
     pub fn refusal(&self, error: HandshakeError) -> Response {
         if error != HandshakeError::Origin {
-            return error.into();
+            return Diagnosis::of_request(error, self).response();
         }
         let origin = self.headers().get_all("Origin").collect::<Vec<_>>().join(&b", "[..]);
         let (origin, host) = (Quoted(&origin), Quoted(self.host().unwrap_or_default().as_bytes()));

@@ -128,7 +128,7 @@ impl Tunnel {
             Awaited::Failed(error) => Err(error.clone()),
             Awaited::Response { head, limits, seen } => {
                 *seen += piece.len();
-                match head.read_response(piece, limits) {
+                match head.read_response(piece, limits).map_err(|it| it.error) {
                     _ if *seen > MAX_REPLY => return Err(ProxyError::TooLarge),
                     Err(HandshakeError::TooLarge) => return Err(ProxyError::TooLarge),
                     Err(_) => return Err(ProxyError::Malformed),
@@ -216,7 +216,12 @@ impl fmt::Display for ProxyError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Refused(response) => {
-                return write!(f, "answered with HTTP status {}", response.status());
+                write!(f, "answered with HTTP status {}", response.status())?;
+                let logins = unsupported_logins(response).join(" or ");
+                if logins.is_empty() {
+                    return Ok(());
+                }
+                return write!(f, ": it wants a login by {logins}, and only Basic is supported");
             }
             Self::Socks(code) => {
                 let meaning = match code {
@@ -241,3 +246,16 @@ impl fmt::Display for ProxyError {
 }
 
 impl core::error::Error for ProxyError {}
+
+/// The well-known schemes that a 407 asks for, unless Basic would do as well.
+fn unsupported_logins(response: &Response) -> Vec<&'static str> {
+    let is_offered = |scheme: &str| {
+        let challenges = response.headers().list("Proxy-Authenticate");
+        let mut schemes = challenges.filter_map(|it| it.split(u8::is_ascii_whitespace).next());
+        schemes.any(|it| it.eq_ignore_ascii_case(scheme.as_bytes()))
+    };
+    if response.status() != 407 || is_offered("Basic") {
+        return Vec::new();
+    }
+    ["NTLM", "Negotiate", "Kerberos", "Digest"].into_iter().filter(|it| is_offered(it)).collect()
+}

@@ -25,7 +25,7 @@ impl<H: Handler> PendingRequest<'_, H> {
         self.context.connections[self.slot].set_owes_answer(true);
         match request.check_form() {
             Ok(()) => self.arrive(Box::new(request), vec![value]),
-            Err(error) => self.respond(&error.into()),
+            Err(error) => self.respond(&request.refusal(error)),
         }
     }
 

@@ -4,14 +4,15 @@
 use super::service::{Incoming, Service};
 use super::stream::Stream;
 use super::transport::AsyncTransport;
-use crate::adapter::hyper::{Upgrade, unwrap_tcp};
+use crate::adapter::hyper::{Refusal, Upgrade, unwrap_tcp};
 use crate::handshake::Response as Answer;
 use crate::server::layers::Layers;
 use axum::extract::ConnectInfo;
 use axum_core::response::{IntoResponse, Response};
 use bytes::Bytes;
-use hyper::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
-use hyper::http::{Extensions, Method, Request, StatusCode};
+use hyper::header::{CONTENT_LENGTH, SEC_WEBSOCKET_KEY, TRANSFER_ENCODING};
+use hyper::http::request::Parts;
+use hyper::http::{Extensions, Method, Request, StatusCode, Version};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use std::convert::Infallible;
@@ -19,6 +20,7 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Once;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll};
 use tokio::sync::oneshot;
 
@@ -30,7 +32,10 @@ impl Service {
         async move {
             let (request, stream) = match upgrade {
                 Ok(upgrade) => upgrade.into_parts(),
-                Err(refusal) => return refusal.into_response(),
+                Err(refusal) => {
+                    log_refusal(&refusal, &parts);
+                    return refusal.into_response();
+                }
             };
             let (decide, decided) = oneshot::channel();
             service.assign(Incoming {
@@ -66,6 +71,17 @@ impl<B: 'static> tower_service::Service<Request<B>> for Service {
         let response = self.upgrade(request.map(drop));
         Box::pin(async { Ok(response.await) })
     }
+}
+
+/// No worker hears of a request that is no well-formed upgrade, so the hub cannot log it or limit
+/// the lines. The first from a WebSocket client, over HTTP/1.0 and over a later version, is enough
+/// to show a proxy's wrong settings.
+fn log_refusal(refusal: &Refusal, request: &Parts) {
+    static SEEN: [AtomicBool; 2] = [const { AtomicBool::new(false) }; 2];
+    let is_first = request.headers.contains_key(SEC_WEBSOCKET_KEY)
+        && !SEEN[usize::from(request.version == Version::HTTP_10)].swap(true, Relaxed);
+    let level = if is_first { log::Level::Info } else { log::Level::Debug };
+    log::log!(level, "a request was refused: {refusal}");
 }
 
 fn address(extensions: &Extensions) -> SocketAddr {
