@@ -188,3 +188,24 @@ fn tls_secrets_are_added_to_a_private_key_log() {
     assert_eq!(files.path("keys").metadata().unwrap().permissions().mode() & 0o777, 0o600);
     assert_eq!(connect("", "absent/keys").matches("SSLKEYLOGFILE absent/keys").count(), 1);
 }
+
+#[test]
+fn a_proxy_gets_neither_the_certificate_nor_the_trust_that_are_meant_for_the_server() {
+    let (files, others) = (Certificates::new(), Certificates::new());
+    // Only the TLS handshake matters, so any server can stand in for the proxy.
+    let flags = "--tls-cert chain.pem --tls-key key.pem --tls-client-ca ca.pem";
+    let mut echo = keelws(&format!("echo --listen 127.0.0.1:0 {flags}"));
+    let (proxy, address) = Process::listening(echo.current_dir(files.path("")));
+    let fail = |flags: &str| {
+        let route = format!("wss://{address} --proxy https://{address}");
+        let mut connect =
+            keelws(&format!("connect {route} --cert chain.pem --key key.pem {flags}"));
+        connect.env("SSL_CERT_FILE", others.path("ca.pem")).env_remove("SSL_CERT_DIR");
+        run(connect.current_dir(files.path("")), b"").unwrap_err()
+    };
+    let error = fail("--insecure");
+    assert!(error.contains("TLS with proxy"), "{error}");
+    assert!(!proxy.log().contains("no certificates"), "{}", proxy.log());
+    fail("--ca ca.pem");
+    crate::running::eventually(|| proxy.log().contains("no certificates"));
+}

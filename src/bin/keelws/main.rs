@@ -22,10 +22,13 @@ use keelws::hub::Result;
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
+    #[cfg(unix)]
+    signals::hold_hangups();
     let command = Cli::parse().command;
     #[cfg(unix)]
-    if !matches!(command, Command::Connect(_)) {
-        signals::hold_hangups();
+    if matches!(command, Command::Connect(_)) {
+        // A client should end with its terminal.
+        signals::release_hangups();
     }
     env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("info")).init();
     match run(command) {

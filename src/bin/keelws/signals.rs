@@ -9,12 +9,18 @@ pub fn hold_hangups() {
     mask_hangups(libc::SIG_BLOCK);
 }
 
+/// Lets SIGHUP reach this thread again.
+#[cfg(unix)]
+pub fn release_hangups() {
+    mask_hangups(libc::SIG_UNBLOCK);
+}
+
 /// Calls `reload` for each SIGHUP, on the only thread that gets them.
 #[cfg(unix)]
 pub fn on_hangup(reload: impl Fn() + Send + 'static) -> Result {
     let mut signals = signal_hook::iterator::Signals::new([libc::SIGHUP])?;
     std::thread::spawn(move || {
-        mask_hangups(libc::SIG_UNBLOCK);
+        release_hangups();
         signals.forever().for_each(|_| reload());
     });
     Ok(())
