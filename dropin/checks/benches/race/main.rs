@@ -28,11 +28,13 @@ mod ours {
 
 use peer::Peer;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use std::net::TcpStream;
 use std::time::{Duration, Instant};
 use workloads::{Job, Layer, Workload};
 
 const LIBRARIES: [&str; 2] = ["original", "ours"];
-const TIME: Duration = Duration::from_millis(40);
+const TURN: Duration = Duration::from_millis(4);
+const TURNS: usize = 10;
 
 fn main() {
     let maximum = getrlimit(Resource::Nofile).maximum;
@@ -81,14 +83,14 @@ fn main() {
     }
 }
 
-/// Our cost, and the original's as a multiple of it. Machines drift and a process keeps the luck of
-/// where its pages lie, so the two take turns in new processes, and each figure is a median.
+/// Our cost, and the original's as a multiple of it. A process keeps the luck of where its pages
+/// lie, so each round has new ones, and each figure is a median.
 fn race(workload: &Workload, is_server: bool, rounds: usize) -> String {
     let round = |number: usize| {
-        let mut costs = [0.0; 2];
-        for at in [number % 2, 1 - number % 2] {
-            costs[at] = cpu_nanos(LIBRARIES[at], is_server, workload);
-        }
+        let mut order = LIBRARIES;
+        order.rotate_left(number % 2);
+        let mut costs = cpu_nanos(order, is_server, workload);
+        costs.rotate_left(number % 2);
         (costs[1], costs[0] / costs[1])
     };
     let (costs, leads): (Vec<_>, Vec<_>) = (0..rounds).map(round).unzip();
@@ -99,36 +101,50 @@ fn race(workload: &Workload, is_server: bool, rounds: usize) -> String {
     format!("{cost:.0} | {lead:.2}")
 }
 
-/// For one message or one connection, after a warm-up.
-fn cpu_nanos(library: &str, is_server: bool, workload: &Workload) -> f64 {
-    let mut peer = Peer::start(library, is_server, workload);
-    let crowd = |peer: &Peer| (0..workload.connections).map(|_| peer.open()).collect::<Vec<_>>();
-    let streams = crowd(&peer);
-    let mut measure = |time| {
-        let (cpu, start, mut count) = (peer.cpu_nanos(), Instant::now(), 0);
-        if workload.job == Job::Churn {
-            while start.elapsed() < time {
-                count += crowd(&peer).len();
-            }
-        } else {
-            // A connection sends again as soon as it has its replies.
-            streams.iter().for_each(|stream| peer.request(stream));
-            let mut is_last = false;
-            while !is_last {
-                is_last = start.elapsed() >= time;
-                for stream in &streams {
-                    peer.check_replies(stream);
-                    if !is_last {
-                        peer.request(stream);
-                    }
-                }
-                count += streams.len() * workload.messages.len();
+/// Each library's cost for one message or one connection, after a warm-up. A machine's speed drifts
+/// by more than the two may differ, so they take short turns.
+fn cpu_nanos(libraries: [&str; 2], is_server: bool, workload: &Workload) -> [f64; 2] {
+    let mut sides = libraries.map(|library| {
+        let mut peer = Peer::start(library, is_server, workload);
+        let streams = crowd(&peer, workload);
+        load(&mut peer, &streams, workload, 2 * TURN);
+        (peer.cpu_nanos(), 0, peer, streams)
+    });
+    for _ in 0..TURNS {
+        for (_, count, peer, streams) in &mut sides {
+            *count += load(peer, streams, workload, TURN);
+        }
+    }
+    sides.map(|(before, count, peer, _streams)| (peer.cpu_nanos() - before) / count as f64)
+}
+
+fn crowd(peer: &Peer, workload: &Workload) -> Vec<TcpStream> {
+    (0..workload.connections).map(|_| peer.open()).collect()
+}
+
+/// Keeps the process busy for `time`, and returns how many messages or connections it has served.
+fn load(peer: &mut Peer, streams: &[TcpStream], workload: &Workload, time: Duration) -> usize {
+    let (start, mut count) = (Instant::now(), 0);
+    if workload.job == Job::Churn {
+        while start.elapsed() < time {
+            count += crowd(peer, workload).len();
+        }
+        return count;
+    }
+    // A connection sends again as soon as it has its replies.
+    streams.iter().for_each(|stream| peer.request(stream));
+    let mut is_last = false;
+    while !is_last {
+        is_last = start.elapsed() >= time;
+        for stream in streams {
+            peer.check_replies(stream);
+            if !is_last {
+                peer.request(stream);
             }
         }
-        (peer.cpu_nanos() - cpu) / count as f64
-    };
-    measure(TIME / 3);
-    measure(TIME)
+        count += streams.len() * workload.messages.len();
+    }
+    count
 }
 
 /// The growth of the resident set for each connection that has had one request echoed.
