@@ -100,6 +100,15 @@ impl<S> WebSocketStream<S> {
         self.socket.get_mut().enter(half, context);
         &mut self.socket
     }
+
+    /// It is not inlined, so that a message is not taken apart along the fields of an error.
+    #[inline(never)]
+    fn stop_reading(&mut self, error: Error) -> Poll<Option<Result<Message, Error>>> {
+        let outcome = ready!(or_pending(Err(error)));
+        self.has_ended = true;
+        let is_normal = matches!(outcome, Err(Error::ConnectionClosed | Error::AlreadyClosed));
+        Poll::Ready((!is_normal).then_some(outcome))
+    }
 }
 
 #[inline]
@@ -126,14 +135,10 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Stream for WebSocketStream<T> {
         if self.has_ended {
             return Poll::Ready(None);
         }
-        Poll::Ready(match ready!(or_pending(self.enter(Half::Stream, Some(context)).read())) {
-            Ok(message) => Some(Ok(message)),
-            Err(error) => {
-                self.has_ended = true;
-                let is_normal = matches!(error, Error::ConnectionClosed | Error::AlreadyClosed);
-                (!is_normal).then_some(Err(error))
-            }
-        })
+        match self.enter(Half::Stream, Some(context)).read() {
+            Ok(message) => Poll::Ready(Some(Ok(message))),
+            Err(error) => self.stop_reading(error),
+        }
     }
 }
 

@@ -9,6 +9,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a call gave no result.
 #[derive(Debug)]
+// With a tag of one byte, a `Result<Message>` is moved in pieces that lie across a message's words,
+// and each such move stalls. The size is the same either way.
+#[repr(usize)]
 pub enum Error {
     /// The closing handshake is over, and the stream may be dropped. This is the normal end.
     ConnectionClosed,

@@ -124,6 +124,11 @@ impl WebSocketContext {
         {
             return Ok(message);
         }
+        self.read_any(stream)
+    }
+
+    #[inline(never)]
+    fn read_any(&mut self, stream: &mut (impl Read + Write)) -> Result<Message> {
         loop {
             if let Some(message) = self.read_frame(stream)? {
                 return Ok(message);
@@ -133,7 +138,6 @@ impl WebSocketContext {
 
     /// Tries any reply that is owed, so that a long run of fragments does not hold it up, and then
     /// reads a frame.
-    #[inline(never)]
     fn read_frame(&mut self, stream: &mut (impl Read + Write)) -> Result<Option<Message>> {
         if self.state == State::Ended {
             return Err(Error::AlreadyClosed);
