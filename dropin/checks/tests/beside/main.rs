@@ -2,10 +2,13 @@
 //! the same seeded calls and bytes. `DROPIN_SEEDS` multiplies the number of seeds.
 #![allow(clippy::result_large_err, reason = "the originals name these types")]
 
+#[path = "../../../../tests/support/allocator.rs"]
+mod allocator;
 #[cfg(feature = "deflate")]
 mod deflate;
 mod differences;
 mod link;
+mod memory;
 mod sessions;
 mod tasks;
 #[path = "../../../../tests/support/wire.rs"]
