@@ -104,7 +104,8 @@ impl<S: Read + Write + NoDelay> NoDelay for MaybeTlsStream<S> {
 }
 
 /// The settings that rustls gets when a program gives no connector. They trust the roots that this
-/// crate's features name. The original has no such function.
+/// crate's features name. It is public only for `keelws-tokio-tungstenite`, and no part of the API.
+#[doc(hidden)]
 #[cfg(feature = "__rustls-tls")]
 pub fn default_rustls_config() -> crate::Result<std::sync::Arc<rustls::ClientConfig>> {
     #[allow(unused_mut, reason = "each source of roots is a feature")]

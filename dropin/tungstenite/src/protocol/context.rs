@@ -75,7 +75,7 @@ impl WebSocketContext {
 
     /// See [`WebSocket::with_extensions`](super::WebSocket::with_extensions).
     #[cfg(feature = "deflate")]
-    pub fn with_extensions(self, header: &str) -> Result<Self> {
+    pub(super) fn with_extensions(self, header: &str) -> Result<Self> {
         if header.is_empty() {
             return Ok(self);
         }
