@@ -115,3 +115,21 @@ fn async_clients_trust_only_what_their_connector_does() {
         })
     }));
 }
+
+#[test]
+fn native_tls_on_a_stream_that_would_block_fails_without_a_panic() {
+    use tokio_tungstenite::tungstenite as theirs;
+    let server = Server::new();
+    let stream = || {
+        let stream = TcpStream::connect(server.listener.local_addr().unwrap()).unwrap();
+        stream.set_nonblocking(true).unwrap();
+        stream
+    };
+    let connector = Some(tungstenite::Connector::NativeTls(server.native.clone()));
+    let outcome = tungstenite::client_tls_with_config("wss://host/", stream(), None, connector);
+    assert!(matches!(outcome, Err(HandshakeError::Failure(Error::Io(_)))));
+
+    let connector = Some(theirs::Connector::NativeTls(server.native.clone()));
+    let original = || _ = theirs::client_tls_with_config("wss://host/", stream(), None, connector);
+    assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(original)).is_err());
+}
