@@ -33,8 +33,8 @@ use std::time::{Duration, Instant};
 use workloads::{Job, Layer, Workload};
 
 const LIBRARIES: [&str; 2] = ["original", "ours"];
-const TURN: Duration = Duration::from_millis(4);
-const TURNS: usize = 10;
+const TURN: Duration = Duration::from_millis(6);
+const TURNS: usize = 6;
 
 fn main() {
     let maximum = getrlimit(Resource::Nofile).maximum;
@@ -101,21 +101,25 @@ fn race(workload: &Workload, is_server: bool, rounds: usize) -> String {
     format!("{cost:.0} | {lead:.2}")
 }
 
-/// Each library's cost for one message or one connection, after a warm-up. A machine's speed drifts
-/// by more than the two may differ, so they take short turns.
+/// Each library's cost for one message or one connection. A machine's speed drifts by more than the
+/// two may differ, so they take short turns. Each turn has a warm-up, or the one with more memory
+/// would pay for what the other has pushed out of the caches.
 fn cpu_nanos(libraries: [&str; 2], is_server: bool, workload: &Workload) -> [f64; 2] {
     let mut sides = libraries.map(|library| {
         let mut peer = Peer::start(library, is_server, workload);
         let streams = crowd(&peer, workload);
-        load(&mut peer, &streams, workload, 2 * TURN);
-        (peer.cpu_nanos(), 0, peer, streams)
+        load(&mut peer, &streams, workload, TURN);
+        (peer, streams, 0.0, 0)
     });
     for _ in 0..TURNS {
-        for (_, count, peer, streams) in &mut sides {
+        for (peer, streams, nanos, count) in &mut sides {
+            load(peer, streams, workload, TURN / 3);
+            let before = peer.cpu_nanos();
             *count += load(peer, streams, workload, TURN);
+            *nanos += peer.cpu_nanos() - before;
         }
     }
-    sides.map(|(before, count, peer, _streams)| (peer.cpu_nanos() - before) / count as f64)
+    sides.map(|(_peer, _streams, nanos, count)| nanos / count as f64)
 }
 
 fn crowd(peer: &Peer, workload: &Workload) -> Vec<TcpStream> {
