@@ -30,7 +30,8 @@ pub fn server_config(
 /// settings in a `TRUSTED CERTIFICATE` block apply as they do in OpenSSL.
 ///
 /// A server may also present one of the listed certificates itself, whoever has issued it. Its dates
-/// are checked, and its name: the alternative names if it has any, and else the common name.
+/// are checked, and its name: the alternative names if it has any, and else the common name. A listed
+/// certificate is also trusted as an issuer, unless it says that it is no authority (`CA:FALSE`).
 pub fn client_config(
     ca: Option<&Path>,
     provider: Option<Arc<CryptoProvider>>,

@@ -8,11 +8,13 @@ pub(super) const VERSION_1: &str = "certificate is X.509 version 1, which cannot
     -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=localhost -addext \
     subjectAltName=DNS:localhost";
 
+const BOOLEAN: u8 = 0x01;
 const INTEGER: u8 = 0x02;
 pub(super) const SEQUENCE: u8 = 0x30;
 /// The first of a sequence's optional fields, which ASN.1 writes as `[0]`.
 pub(super) const FIELD_0: u8 = 0xa0;
 const COMMON_NAME: &[u8] = &[0x55, 0x04, 0x03];
+const BASIC_CONSTRAINTS: &[u8] = &[0x55, 0x1d, 0x13];
 
 /// Version 1 leaves the version out, and so starts with the serial number.
 pub(super) fn is_version_1(certificate: &[u8]) -> bool {
@@ -34,11 +36,28 @@ pub(super) fn readable<'a>(certificate: &'a [u8]) -> CertificateDer<'a> {
 
 /// The last, and so most specific, common name in the subject.
 pub(super) fn common_name(certificate: &[u8]) -> Option<&[u8]> {
-    let names = values(field(certificate, 4)?).flat_map(values).filter_map(|attribute| {
+    let names = values(subject(certificate)?).flat_map(values).filter_map(|attribute| {
         let mut parts = values(attribute);
         if parts.next()? == COMMON_NAME { parts.next() } else { None }
     });
     names.last()
+}
+
+/// Whether the certificate is marked as an authority or as none (RFC 5280 section 4.2.1.9). It is
+/// `None` if there is no mark either way. A mark that cannot be read makes no authority.
+pub(super) fn is_authority(certificate: &[u8]) -> Option<bool> {
+    let mut extensions = values(values(field(certificate, 6)?).next()?);
+    let extension = extensions.find(|it| values(it).next() == Some(BASIC_CONSTRAINTS))?;
+    let constraints = values(extension).last().and_then(|it| values(it).next());
+    Some(matches!(constraints.and_then(split), Some((BOOLEAN, [1..=0xff], _))))
+}
+
+pub(super) fn issuer(certificate: &[u8]) -> Option<&[u8]> {
+    field(certificate, 2)
+}
+
+pub(super) fn subject(certificate: &[u8]) -> Option<&[u8]> {
+    field(certificate, 4)
 }
 
 /// The subject's algorithm and public key.
@@ -46,7 +65,8 @@ pub(super) fn public_key_info(certificate: &[u8]) -> Option<&[u8]> {
     field(certificate, 5)
 }
 
-/// Counts from 0: the serial number, algorithm, issuer, dates, subject and key.
+/// Counts from 0: the serial number, algorithm, issuer, dates, subject, key and extensions.
+/// rustls takes no certificate with the obsolete fields that may stand before the extensions.
 fn field(certificate: &[u8], index: usize) -> Option<&[u8]> {
     values(signed_part(certificate)?).nth(index + usize::from(!is_version_1(certificate)))
 }

@@ -4,9 +4,10 @@
 //! authority, to a root. That rules out what a plain `openssl req -x509` makes, and a server's own
 //! certificate without its issuer. We accept any certificate that the user has listed itself, since
 //! then there is no chain to check. Its dates and a server's name are still checked, and the peer
-//! must still prove that it has the key.
+//! must still prove that it has the key. One that says that it is no authority counts only in this
+//! way, while rustls would take it for a root.
 
-use super::roots::Roots;
+use super::roots::{Roots, no_issuers};
 use super::{der, key_kind};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
@@ -29,21 +30,37 @@ pub(super) fn of_servers(
     roots: Roots,
     provider: Arc<CryptoProvider>,
 ) -> io::Result<Arc<dyn ServerCertVerifier>> {
-    let standard = WebPkiServerVerifier::builder_with_provider(roots.store().into(), provider);
-    Ok(Arc::new(Verifier { standard: standard.build().map_err(io::Error::other)?, roots }))
+    let build = |store| {
+        let builder =
+            WebPkiServerVerifier::builder_with_provider(Arc::new(store), provider.clone());
+        builder.build().map_err(io::Error::other)
+    };
+    Ok(Arc::new(Verifier {
+        standard: build(roots.issuers())?,
+        rootless: build(no_issuers())?,
+        roots,
+    }))
 }
 
 pub(super) fn of_clients(
     roots: Roots,
     provider: Arc<CryptoProvider>,
 ) -> io::Result<Arc<dyn ClientCertVerifier>> {
-    let standard = WebPkiClientVerifier::builder_with_provider(roots.store().into(), provider);
-    Ok(Arc::new(Verifier { standard: standard.build().map_err(io::Error::other)?, roots }))
+    let build = |store, hints| {
+        let builder =
+            WebPkiClientVerifier::builder_with_provider(Arc::new(store), provider.clone());
+        let builder = builder.clear_root_hint_subjects().add_root_hint_subjects(hints);
+        builder.build().map_err(io::Error::other)
+    };
+    let standard = build(roots.issuers(), roots.hints())?;
+    Ok(Arc::new(Verifier { standard, rootless: build(no_issuers(), Vec::new())?, roots }))
 }
 
 #[derive(Debug)]
 struct Verifier<Standard: ?Sized> {
     standard: Arc<Standard>,
+    /// It checks what a listed certificate says of itself, and spends no time on issuers.
+    rootless: Arc<Standard>,
     roots: Roots,
 }
 
@@ -60,37 +77,30 @@ impl<Standard: ?Sized> Verifier<Standard> {
         certificate: &CertificateDer<'_>,
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
-        verify: impl Fn(&CertificateDer<'_>, &[CertificateDer<'_>], UnixTime) -> Result<(), Error>,
+        verify: impl Fn(&Standard, &CertificateDer, &[CertificateDer], UnixTime) -> Result<(), Error>,
     ) -> Result<Trust, Error> {
-        use CertificateError::*;
+        use CertificateError::{Expired, ExpiredContext, UnknownIssuer};
+        let plain = |error| if is_about_the_mark(&error) { UnknownIssuer.into() } else { error };
         if self.roots.rejects(certificate) {
             return Err(UnknownIssuer.into());
         }
-        let allowed = intermediates.iter().filter(|it| !self.roots.rejects(it));
-        let allowed: Vec<_> = allowed.map(|it| CertificateDer::from(it.as_ref())).collect();
-        match verify(certificate, &allowed, now) {
-            Ok(()) => return Ok(Trust::Chained),
-            Err(_) if self.roots.trusts(certificate) => {}
-            Err(error) if is_about_the_mark(&error) => return Err(UnknownIssuer.into()),
-            Err(error) => return Err(error),
+        if !self.roots.trusts(certificate) {
+            let allowed = intermediates.iter().filter(|it| !self.roots.rejects(it));
+            let allowed: Vec<_> = allowed.map(|it| CertificateDer::from(it.as_ref())).collect();
+            verify(&self.standard, certificate, &allowed, now).map_err(plain)?;
+            return Ok(Trust::Chained);
         }
         let readable = der::readable(certificate);
-        if let Err(Error::InvalidCertificate(cause)) = verify(&readable, &[], now)
-            && let Expired
-            | ExpiredContext { .. }
-            | NotValidYet
-            | NotValidYetContext { .. }
-            | InvalidPurpose
-            | InvalidPurposeContext { .. } = cause
-        {
-            return Err(cause.into());
-        }
-        // rustls looks at the dates as soon as it has parsed a certificate, so any other complaint
-        // means that they are good. It does not promise that order, so we make sure of it.
+        let complaint = |time| verify(&self.rootless, &readable, &[], time).err().map(plain);
+        // rustls looks at the dates before the mark and the issuer, so a complaint about those means
+        // that the dates are good. It does not promise that order, so we make sure of it.
         let end_of_time = UnixTime::since_unix_epoch(Duration::from_secs(u64::MAX));
-        match verify(&readable, &[], end_of_time) {
-            Err(Error::InvalidCertificate(Expired | ExpiredContext { .. })) => Ok(Trust::Listed),
-            other => Err(other.err().unwrap_or(UnknownIssuer.into())),
+        match (complaint(now), complaint(end_of_time)) {
+            (
+                Some(Error::InvalidCertificate(UnknownIssuer)),
+                Some(Error::InvalidCertificate(Expired | ExpiredContext { .. })),
+            ) => Ok(Trust::Listed),
+            (other, _) => Err(other.unwrap_or(UnknownIssuer.into())),
         }
     }
 
@@ -138,8 +148,8 @@ impl ServerCertVerifier for Verifier<WebPkiServerVerifier> {
         if self.is_too_old(certificate) {
             return Err(refusal(format!("the server's {}", der::VERSION_1)));
         }
-        let trust = self.judge(certificate, intermediates, now, |own, others, time| {
-            self.standard.verify_server_cert(own, others, name, ocsp_response, time).map(drop)
+        let trust = self.judge(certificate, intermediates, now, |rules, own, others, time| {
+            rules.verify_server_cert(own, others, name, ocsp_response, time).map(drop)
         });
         if let Trust::Listed = trust? {
             verify_name(&der::readable(certificate), name)?;
@@ -164,8 +174,8 @@ impl ClientCertVerifier for Verifier<dyn ClientCertVerifier> {
         if self.is_too_old(certificate) {
             return Err(refusal(CLIENT_OF_VERSION_1.into()));
         }
-        let trust = self.judge(certificate, intermediates, now, |own, others, time| {
-            self.standard.verify_client_cert(own, others, time).map(drop)
+        let trust = self.judge(certificate, intermediates, now, |rules, own, others, time| {
+            rules.verify_client_cert(own, others, time).map(drop)
         });
         trust.map(|_| ClientCertVerified::assertion())
     }
@@ -187,12 +197,20 @@ fn is_about_the_mark(error: &Error) -> bool {
 /// Unless it is asked for alternative names, `openssl req` gives only a common name. That counts
 /// where there are none (RFC 6125 section 6.4.4).
 fn verify_name(certificate: &CertificateDer<'_>, name: &ServerName<'_>) -> Result<(), Error> {
-    let is_ours = |common: &[u8]| common.eq_ignore_ascii_case(name.to_str().as_bytes());
-    match verify_server_name(&ParsedCertificate::try_from(certificate)?, name) {
-        Err(Error::InvalidCertificate(CertificateError::NotValidForNameContext {
-            presented,
-            ..
-        })) if presented.is_empty() && der::common_name(certificate).is_some_and(is_ours) => Ok(()),
-        verdict => verdict,
+    let verdict = verify_server_name(&ParsedCertificate::try_from(certificate)?, name);
+    let Err(Error::InvalidCertificate(CertificateError::NotValidForNameContext {
+        presented, ..
+    })) = &verdict
+    else {
+        return verdict;
+    };
+    match der::common_name(certificate).filter(|_| presented.is_empty()) {
+        None => verdict,
+        Some(common) if common.eq_ignore_ascii_case(name.to_str().as_bytes()) => Ok(()),
+        Some(common) => {
+            let presented = vec![format!("CommonName({:?})", String::from_utf8_lossy(common))];
+            let expected = name.to_owned();
+            Err(CertificateError::NotValidForNameContext { expected, presented }.into())
+        }
     }
 }

@@ -4,28 +4,63 @@ use crate::certificates::Certificates;
 use crate::process::{KEELWS, Process, keelws, run};
 use crate::running::{dial, eventually};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, KeyPair, date_time_ymd};
-use rustls::pki_types::{CertificateDer, pem::PemObject};
+use keelws::tls::{client_config, client_config_with_certificate};
+use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, date_time_ymd};
+use rustls::client::ResolvesClientCert;
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use rustls::sign::CertifiedKey;
+use rustls::{ClientConnection, SignatureScheme};
 use std::io::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::{Arc, Mutex};
 
 /// A folder with `cert.pem` and `key.pem`.
 struct Identity(tempfile::TempDir);
+
+const AUTHORITY: IsCa = IsCa::Ca(BasicConstraints::Unconstrained);
+
+/// For 127.0.0.1, whatever the common name is.
+fn params(common_name: &str, is_ca: IsCa) -> CertificateParams {
+    let mut params = CertificateParams::new(["127.0.0.1".into()]).unwrap();
+    params.is_ca = is_ca;
+    params.distinguished_name.push(DnType::CommonName, common_name);
+    params
+}
 
 impl Identity {
     /// Self-signed, and marked as an authority.
     fn new(common_name: &str, names: &[&str], change: impl FnOnce(&mut CertificateParams)) -> Self {
         let names: Vec<String> = names.iter().map(|&name| name.into()).collect();
         let mut params = CertificateParams::new(names).unwrap();
-        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.is_ca = AUTHORITY;
         params.distinguished_name.push(DnType::CommonName, common_name);
         change(&mut params);
-        let (this, key) = (Self(tempfile::tempdir().unwrap()), KeyPair::generate().unwrap());
-        std::fs::write(this.certificate(), params.self_signed(&key).unwrap().pem()).unwrap();
+        let key = KeyPair::generate().unwrap();
+        Self::saved(&params.self_signed(&key).unwrap().pem(), &key)
+    }
+
+    /// A new identity from `issuer`, or else a self-signed one, and the means to issue in its name.
+    fn issued(
+        params: CertificateParams,
+        issuer: Option<&Issuer<'_, KeyPair>>,
+    ) -> (Self, Issuer<'static, KeyPair>) {
+        let key = KeyPair::generate().unwrap();
+        let own = issuer.map_or_else(|| params.self_signed(&key), |it| params.signed_by(&key, it));
+        (Self::saved(&own.unwrap().pem(), &key), Issuer::new(params, key))
+    }
+
+    fn saved(chain: &str, key: &KeyPair) -> Self {
+        let this = Self(tempfile::tempdir().unwrap());
+        std::fs::write(this.certificate(), chain).unwrap();
         std::fs::write(this.0.path().join("key.pem"), key.serialize_pem()).unwrap();
         this
+    }
+
+    fn pem(&self) -> String {
+        std::fs::read_to_string(self.certificate()).unwrap()
     }
 
     fn certificate(&self) -> PathBuf {
@@ -139,7 +174,7 @@ fn damaged_roots_are_left_out_with_a_warning_unless_there_is_no_other() {
     }
 
     let client = Identity::new("client", &[], |_| {});
-    let listed = damaged.clone() + &std::fs::read_to_string(client.certificate()).unwrap();
+    let listed = damaged.clone() + &client.pem();
     let listed = files.write("clients.pem", listed);
     warns(&Process::listening(echo(&files).arg("--tls-client-ca").arg(&listed)).0.log());
     assert_eq!(client.visit(&listed), Ok(()));
@@ -167,7 +202,7 @@ fn trust_settings_apply_to_their_own_role() {
     }
 
     let client = Identity::new("client", &[], |_| {});
-    let own = std::fs::read_to_string(client.certificate()).unwrap();
+    let own = client.pem();
     let listing = |purpose| files.write("clients.pem", with_setting(&own, TRUST, purpose) + &other);
     assert_eq!(client.visit(&listing(2)), Ok(()));
     assert_refused(client.visit(&listing(1)), "UnknownIssuer");
@@ -176,7 +211,7 @@ fn trust_settings_apply_to_their_own_role() {
 #[test]
 fn a_servers_own_certificate_is_trusted_however_it_is_listed() {
     let (files, identity) = (Certificates::new(), Identity::new("127.0.0.1", &[], |_| {}));
-    let own = std::fs::read_to_string(identity.certificate()).unwrap();
+    let own = identity.pem();
     for (mut echo, listed) in [(echo(&files), files.leaf()), (identity.echo(), own)] {
         let (_server, address) = Process::listening(&mut echo);
         assert_eq!(trusting(&listed, address), [(); 3].map(|()| Ok(String::new())));
@@ -198,6 +233,120 @@ fn a_listed_client_gets_in_while_its_dates_are_good() {
     assert_refused(twin.visit(&client.certificate()), "UnknownIssuer");
     let expired = Identity::new("client", &[], |it| it.not_after = date_time_ymd(2001, 1, 1));
     assert_refused(expired.visit(&expired.certificate()), "expired");
+}
+
+#[test]
+fn a_listed_certificate_issues_others_unless_it_says_that_it_is_no_authority() {
+    let (_, root) = Identity::issued(params("root", AUTHORITY), None);
+    for (is_ca, issuer, may_issue) in [
+        (IsCa::ExplicitNoCa, None, false),
+        (IsCa::ExplicitNoCa, Some(&root), false),
+        (IsCa::NoCa, None, true),
+        (AUTHORITY, Some(&root), true),
+    ] {
+        let (listed, signer) = Identity::issued(params("listed", is_ca), issuer);
+        assert_eq!(listed.connect("127.0.0.1", &listed), Ok(()));
+        assert_eq!(listed.visit(&listed.certificate()), Ok(()));
+        let (other, _) = Identity::issued(params("other", IsCa::NoCa), Some(&signer));
+        for outcome in [other.connect("127.0.0.1", &listed), other.visit(&listed.certificate())] {
+            match may_issue {
+                true => assert_eq!(outcome, Ok(())),
+                false => assert_refused(outcome, "UnknownIssuer"),
+            }
+        }
+    }
+}
+
+#[test]
+fn a_rejected_authority_stays_rejected_when_it_is_signed_anew() {
+    let (root, by_root) = Identity::issued(params("root", AUTHORITY), None);
+    let (middle, by_middle) = Identity::issued(params("middle", AUTHORITY), Some(&by_root));
+    let again = params("middle", AUTHORITY).signed_by(by_middle.key(), &by_root).unwrap();
+    let (server, _) = Identity::issued(params("server", IsCa::NoCa), Some(&by_middle));
+    std::fs::write(server.certificate(), server.pem() + &again.pem()).unwrap();
+    assert_eq!(server.connect("127.0.0.1", &root), Ok(()));
+    let listed = root.pem() + &with_setting(&middle.pem(), REJECT, 1);
+    std::fs::write(root.certificate(), listed).unwrap();
+    assert_refused(server.connect("127.0.0.1", &root), "UnknownIssuer");
+}
+
+/// The names that a server has given, by which a browser would choose among its certificates.
+#[derive(Debug, Default)]
+struct Hints(Mutex<Vec<Vec<u8>>>);
+
+impl Hints {
+    fn of_server_listing(clients: &str) -> Vec<Vec<u8>> {
+        let (files, hints) = (Certificates::new(), Arc::new(Self::default()));
+        let clients = files.write("clients.pem", clients);
+        let (_server, address) =
+            Process::listening(echo(&files).arg("--tls-client-ca").arg(clients));
+        let config = client_config(Some(&files.path("ca.pem")), Some(default_provider().into()));
+        let mut config = Arc::unwrap_or_clone(config.unwrap());
+        config.client_auth_cert_resolver = hints.clone();
+        let mut client = ClientConnection::new(config.into(), address.ip().into()).unwrap();
+        client.complete_io(&mut dial(address)).unwrap();
+        std::mem::take(&mut hints.0.lock().unwrap())
+    }
+}
+
+impl ResolvesClientCert for Hints {
+    fn resolve(&self, names: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        self.0.lock().unwrap().extend(names.iter().map(|name| name.to_vec()));
+        None
+    }
+
+    fn has_certs(&self) -> bool {
+        true
+    }
+}
+
+#[test]
+fn the_server_names_each_issuer_of_its_clients_once() {
+    let (_, staff) = Identity::issued(params("staff", AUTHORITY), None);
+    let listed = [("ann", IsCa::ExplicitNoCa), ("bob", IsCa::ExplicitNoCa), ("guests", AUTHORITY)]
+        .map(|(name, is_ca)| Identity::issued(params(name, is_ca), Some(&staff)).0.pem());
+    let hints = Hints::of_server_listing(&listed.concat());
+    let has = |name: &[u8]| hints.iter().any(|it| it.ends_with(name));
+    assert!(hints.len() == 2 && has(b"staff") && has(b"guests"), "{hints:?}");
+}
+
+#[test]
+fn more_authorities_than_a_handshake_can_name_still_let_a_client_in() {
+    let (client, key) = (Identity::new("client", &[], |_| {}), KeyPair::generate().unwrap());
+    let other = |n| params(&format!("{n:1000}"), AUTHORITY).self_signed(&key).unwrap().pem();
+    let listed = (0..70).map(other).collect::<String>() + &client.pem();
+    let file = client.0.path().join("clients.pem");
+    std::fs::write(&file, &listed).unwrap();
+    assert_eq!(client.visit(&file), Ok(()));
+    assert!(Hints::of_server_listing(&listed).is_empty());
+}
+
+#[test]
+fn a_certificate_or_key_that_is_damaged_anywhere_works_or_has_its_file_named() {
+    let (files, provider) = (Certificates::new(), Arc::new(default_provider()));
+    let (identity, signer) = Identity::issued(params("own", IsCa::ExplicitNoCa), None);
+    let own = CertificateDer::from_pem_slice(identity.pem().as_bytes()).unwrap();
+    let key = PrivateKeyDer::from_pem_slice(signer.key().serialize_pem().as_bytes()).unwrap();
+    let whole = [&own[..], key.secret_der()].concat();
+    for (at, byte) in (0..whole.len()).flat_map(|at| [0, 0x02, 0x83, 0xff].map(|it| (at, it))) {
+        let mut damaged = whole.clone();
+        damaged[at] = byte;
+        let (own, key) = damaged.split_at(own.len());
+        let text = block("TRUSTED CERTIFICATE", own) + &block("PRIVATE KEY", key);
+        // Some file systems wait for the disk when a file is written over.
+        let file = files.write(&format!("damaged-{at}-{byte}"), text);
+        let config =
+            client_config_with_certificate(Some(&file), &file, &file, Some(provider.clone()));
+        assert!(config.err().is_none_or(|it| it.to_string().contains("damaged-")), "{at} {byte}");
+    }
+}
+
+#[test]
+fn an_empty_variable_is_not_blamed_on_the_system() {
+    let (files, mut connect) = (Certificates::new(), keelws("connect"));
+    let (_server, address) = Process::listening(&mut echo(&files));
+    connect.arg(format!("wss://{address}")).env("SSL_CERT_FILE", "").env_remove("SSL_CERT_DIR");
+    assert_refused(run(&mut connect, b""), "SSL_CERT_FILE is set but empty");
 }
 
 #[test]
@@ -298,7 +447,7 @@ fn a_self_signed_authority_may_be_the_server_if_its_name_and_dates_are_good() {
     for (identity, complaint) in [
         (Identity::new("other", &[HOST], |_| {}), None),
         (Identity::new(HOST, &[], |_| {}), None),
-        (Identity::new("other", &[], |_| {}), Some("not valid for name")),
+        (Identity::new("other", &[], |_| {}), Some("only valid for CommonName(\"other\")")),
         (Identity::new(HOST, &["other"], |_| {}), Some("not valid for name")),
         (Identity::new(HOST, &[HOST], expired), Some("expired")),
         (Identity::new(HOST, &[HOST], early), Some("not valid yet")),
