@@ -96,6 +96,102 @@ fn wait_keeps_it_listening_after_the_end_of_input() {
     assert_eq!(run(&mut connect, b"slow\n").unwrap(), b"slow\n");
 }
 
+/// Runs `connect` against a server that the test plays. Returns the output and the log.
+fn against(
+    flags: &str,
+    input: &[u8],
+    play: fn(blocking::WebSocket<TcpStream>),
+) -> (String, String) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut connect = keelws(&format!("connect ws://{} {flags}", listener.local_addr().unwrap()));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, input).unwrap();
+    let (output, pipe) = std::io::pipe().unwrap();
+    let mut client = Process::start(connect.stdin(file.reopen().unwrap()).stdout(pipe));
+    drop(connect);
+    play(blocking::accept(listener.accept().unwrap().0, &Config::new()).unwrap());
+    assert!(client.wait().success(), "{}", client.log());
+    (std::io::read_to_string(output).unwrap(), client.log())
+}
+
+#[test]
+fn a_long_input_gets_the_time_to_cross_a_slow_link_and_giving_up_is_reported() {
+    fn answer_late(mut socket: blocking::WebSocket<TcpStream>) {
+        std::thread::sleep(Duration::from_millis(2600));
+        socket.recv().unwrap();
+        // Like many servers, this one drops its reply if a Close is right behind the question.
+        if socket.recv_timeout(Duration::from_millis(1)).is_err() {
+            socket.send("reply").unwrap();
+        }
+        while socket.recv().unwrap().is_some() {}
+    }
+    let short = std::thread::spawn(|| against("", b"x", answer_late));
+    assert_eq!(against("", &[b'x'; 100_000], answer_late), ("reply\n".into(), String::new()));
+    let (_, log) = short.join().unwrap();
+    assert!(log.contains("replies may be missing"), "{log}");
+}
+
+#[test]
+fn replies_that_lag_behind_the_pong_are_awaited_or_reported() {
+    fn lag(mut socket: blocking::WebSocket<TcpStream>) {
+        let mut questions = Vec::new();
+        while let Some(keelws::Event::Message(message)) = socket.recv_event().unwrap() {
+            questions.push(message.into_owned());
+        }
+        for question in questions {
+            socket.send(question).unwrap();
+            if socket.recv_timeout(Duration::from_millis(150)).is_ok() {
+                return;
+            }
+        }
+        while socket.recv().unwrap().is_some() {}
+    }
+    let long = std::thread::spawn(|| against("", &b"x\n".repeat(100), lag));
+    assert_eq!(against("", b"1\n2\n3\n", lag), ("1\n2\n3\n".into(), String::new()));
+    let (_, log) = long.join().unwrap();
+    assert!(log.contains("replies may be missing"), "{log}");
+}
+
+#[test]
+fn a_normal_close_in_the_middle_of_the_input_is_reported() {
+    fn leave(mut socket: blocking::WebSocket<TcpStream>) {
+        socket.recv().unwrap();
+        socket.close(CloseCode::NORMAL, "").unwrap();
+        // It reads on without answering, so that no ping gets its pong.
+        socket.get_ref().set_read_timeout(Some(crate::running::PATIENCE)).unwrap();
+        socket.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
+        std::io::copy(socket.get_mut(), &mut std::io::sink()).unwrap();
+    }
+    let many = "line\n".repeat(2_000_000);
+    for (flags, input) in [("", &many[..]), ("--binary", &many), ("", "one\ntwo\n")] {
+        let (_, log) = against(flags, input.as_bytes(), leave);
+        assert!(log.contains("input may not have arrived"), "{flags}: {log}");
+    }
+    assert_eq!(against("", b"quit\n", leave).1, "");
+}
+
+#[test]
+fn its_help_and_errors_speak_of_flags_and_variables() {
+    let error = run(&mut keelws("connect ws://127.0.0.1:1 -H Upgrade:x"), b"").unwrap_err();
+    assert_eq!(error, "keelws: --header Upgrade: this header belongs to the handshake\n");
+    let help = String::from_utf8(run(&mut keelws("connect --help"), b"").unwrap()).unwrap();
+    assert!(help.contains(" wss_proxy") && help.contains(" ws_proxy"), "{help}");
+}
+
+#[test]
+fn a_signal_in_the_middle_of_the_input_is_reported() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut connect = keelws(&format!("connect ws://{} --binary", listener.local_addr().unwrap()));
+    let mut client = Process::start(connect.stdin(std::fs::File::open("/dev/zero").unwrap()));
+    let mut socket = blocking::accept(listener.accept().unwrap().0, &Config::new()).unwrap();
+    socket.recv().unwrap();
+    client.signal("TERM");
+    while socket.recv().unwrap().is_some() {}
+    drop(socket);
+    assert!(client.wait().success(), "{}", client.log());
+    assert!(client.log().contains("input may not have arrived"), "{}", client.log());
+}
+
 /// A client that has had one Ctrl-C and has sent its Close, and the server's end.
 fn interrupted() -> (Process, blocking::WebSocket<TcpStream>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();

@@ -49,6 +49,28 @@ fn wide_text_without_a_mark_is_refused_by_name_and_binary_lines_are_not() {
 }
 
 #[test]
+fn lines_of_bytes_that_could_be_wide_text_go_as_they_are() {
+    let (_server, address) = Process::serve("echo");
+    let connect = || keelws(&format!("connect ws://{address}"));
+    // These are fields between zero bytes, MessagePack that ends with 0, and invalid UTF-8.
+    for lines in [&b"a\0b\0c\n"[..], b"\x81\xa2ab\0\n", b"\xff\xfe\xfd\n", b"\xff\xfe\nab\n"] {
+        assert_eq!(run(&mut connect(), lines).unwrap(), lines);
+    }
+    // Each of these Gurmukhi letters ends with the byte of a line end.
+    assert_eq!(run(&mut connect(), &encode("\u{feff}ਸਤ", "UTF-16LE")).unwrap(), "ਸਤ\n".as_bytes());
+
+    // A program that waits for the answer sends nothing more that could settle the doubt.
+    let ((input, mut typed), (mut output, printed)) =
+        (std::io::pipe().unwrap(), std::io::pipe().unwrap());
+    let client = Process::start(connect().stdin(input).stdout(printed));
+    typed.write_all(b"a\0b\0\n").unwrap();
+    eventually(|| client.log().contains("may be UTF-16LE"));
+    let mut answer = [0; 5];
+    std::io::Read::read_exact(&mut output, &mut answer).unwrap();
+    assert_eq!(&answer, b"a\0b\0\n");
+}
+
+#[test]
 fn the_encoding_is_found_in_input_that_comes_a_byte_at_a_time() {
     let (_server, address) = Process::serve("echo");
     for (text, expected) in [("\u{feff}hi\n", "hi\n"), ("hi\n", "")] {

@@ -3,7 +3,7 @@
 use super::{Link, base_config, size};
 use clap::{Args, ValueEnum};
 use keelws::Config;
-use keelws::handshake::ClientRequest;
+use keelws::handshake::{ClientRequest, InvalidInput};
 use keelws::hub::Result;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -47,7 +47,7 @@ pub struct Connect {
     #[arg(long, value_name = "FILE", requires = "cert")]
     pub key: Option<PathBuf>,
     /// Go through this http://, https://, socks5:// or socks5h:// proxy; with `env`, through the one
-    /// that https_proxy, http_proxy, all_proxy and no_proxy name
+    /// that wss_proxy, ws_proxy, https_proxy, http_proxy, all_proxy and no_proxy name
     #[arg(long, value_name = "URL")]
     pub proxy: Option<String>,
     /// Trust these certificates (PEM) for an https:// proxy [default: as for the server]
@@ -86,13 +86,8 @@ impl Connect {
         let (mut request, mut has_agent) = (ClientRequest::new(&self.url)?, false);
         for header in &self.header {
             let (name, value) = header.split_once(':').ok_or("--header: expected NAME: VALUE")?;
-            if name.trim().eq_ignore_ascii_case("Sec-WebSocket-Protocol") {
-                return Err(format!("--header {name}: offer each with --protocol NAME").into());
-            }
             has_agent |= name.eq_ignore_ascii_case("User-Agent");
-            request = request
-                .with_header(name, value)
-                .map_err(|error| format!("--header {name}: {error}"))?;
+            request = request.with_header(name, value).map_err(|error| refusal(name, error))?;
         }
         Ok(if has_agent { request } else { request.with_header("User-Agent", USER_AGENT)? })
     }
@@ -104,4 +99,14 @@ impl Connect {
         let config = base_config(&self.protocol, self.no_compression, &self.link)?;
         Ok(config.with_max_message(self.max_message))
     }
+}
+
+/// The library's own advice about its headers names functions, where a user needs flags.
+fn refusal(header: &str, error: InvalidInput) -> String {
+    let why = match (header.trim().to_ascii_lowercase().as_str(), error) {
+        ("sec-websocket-protocol", _) => "offer each with --protocol NAME".into(),
+        (_, InvalidInput::ReservedHeader) => "this header belongs to the handshake".into(),
+        (_, error) => error.to_string(),
+    };
+    format!("--header {header}: {why}")
 }

@@ -1,5 +1,6 @@
 //! Standard input and output, which outlast any one connection.
 
+use super::closing::{Heard, LAST, close_after_replies};
 use super::lines::Lines;
 use super::outlet::{Outlet, receipt};
 use super::trace::Trace;
@@ -10,16 +11,10 @@ use keelws::hub::Result;
 use keelws::{Cause, CloseCode, Event, Message};
 use std::io::{self, BufWriter, Read, Write};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-/// The payload of the ping that follows the last line.
-const LAST: &[u8] = b"end of input";
-/// Many servers drop their replies on seeing a Close. So it waits for the pong to that ping, for
-/// at most the first time, and then for a silence as long as the second, for at most the first.
-const PATIENCE: Duration = Duration::from_secs(2);
-const SILENCE: Duration = Duration::from_millis(100);
-/// How often the sending thread looks at what has been heard, while it waits to close.
-const GLANCE: Duration = Duration::from_millis(5);
+/// The time that the sending thread gets to come upon input for which no connection is left.
+const LAST_CALL: Duration = Duration::from_millis(20);
 /// Input that never pauses still gets a receipt for this many lines.
 const LINES_FOR_A_RECEIPT: u64 = 256;
 /// The longest message under `--binary`, which is as much as a pipe holds.
@@ -35,24 +30,9 @@ pub struct Console {
     settled: Option<u64>,
 }
 
-/// What has arrived and when, on a clock that stands still while standard output is written. It
-/// is locked for that time.
-struct Heard {
-    origin: Instant,
-    last_message: Duration,
-    last_pong: bool,
-    /// When `--wait` is over, once the input has ended.
-    until: Option<Duration>,
-}
-
 impl Console {
     pub fn start(args: &Connect, trace: &Trace) -> Result<Self> {
-        let heard = Heard {
-            origin: Instant::now(),
-            last_message: Duration::ZERO,
-            last_pong: false,
-            until: None,
-        };
+        let heard = Heard::new();
         let (outlet, heard) = (Arc::new(Outlet::new(trace.clone())), Arc::new(Mutex::new(heard)));
         let (failed, input_failure) = mpsc::channel();
         let (to, replies) = (outlet.clone(), heard.clone());
@@ -89,11 +69,17 @@ impl Console {
                     printed => printed.map_err(cannot_write)?,
                 },
                 Event::Pong(payload) if payload == LAST => {
-                    (lock(&self.heard).last_pong, arrived) = (true, u64::MAX);
+                    lock(&self.heard).note_last_pong();
+                    arrived = u64::MAX;
                 }
                 Event::Pong(payload) => arrived = receipt(&payload).unwrap_or(0).max(arrived),
                 // The answer to our Close comes after all that we sent.
-                Event::Closed(closed) if closed.cause() == Cause::Local => arrived = u64::MAX,
+                Event::Closed(closed) if closed.cause() == Cause::Local => {
+                    arrived = u64::MAX;
+                    if lock(&self.heard).was_given_up() {
+                        say("replies may be missing: the server had not finished; try --wait");
+                    }
+                }
                 _ => {}
             }
         }
@@ -115,18 +101,28 @@ impl Console {
     /// Whether the input has ended and `--wait` is over, so that a new connection would only be
     /// closed.
     pub fn is_finished(&self) -> bool {
-        let heard = lock(&self.heard);
-        heard.until.is_some_and(|until| until <= heard.now())
+        lock(&self.heard).is_over()
+    }
+
+    /// A normal close is a success, which must not hide that it cut the input short.
+    pub fn report_rest(&self, cause: Cause) {
+        if !lock(&self.heard).has_input_ended() {
+            std::thread::sleep(LAST_CALL);
+        }
+        let given = self.outlet.given();
+        let is_unconfirmed = cause == Cause::Peer && lock(&self.heard).awaits_last_pong();
+        // Many servers answer one message and close. With receipts, doubts are reported already.
+        if given.is_stuck || (is_unconfirmed && given.messages > 1 && self.settled.is_none()) {
+            say("the connection closed early, so some input may not have arrived");
+        }
     }
 
     fn print(&mut self, message: &Message<'_>) -> io::Result<()> {
-        let (mut heard, start) = (lock(&self.heard), Instant::now());
         let parts = [message.as_bytes(), if self.binary { b"" } else { b"\n" }];
-        let written = parts.iter().try_for_each(|part| self.output.write_all(part));
-        let printed = written.and_then(|()| self.output.flush());
-        heard.origin += start.elapsed();
-        heard.last_message = heard.now();
-        printed
+        lock(&self.heard).note_message(|| {
+            parts.iter().try_for_each(|part| self.output.write_all(part))?;
+            self.output.flush()
+        })
     }
 }
 
@@ -136,7 +132,7 @@ fn cannot_write(error: io::Error) -> String {
 
 /// A line that is not UTF-8 goes as binary. If sending fails, the receiving thread learns why.
 fn send_lines(outlet: &Outlet, max_message: usize, receipts: bool) -> io::Result<()> {
-    let (mut lines, mut number) = (Lines::new(io::stdin(), max_message)?, 0u64);
+    let (mut lines, mut number) = (Lines::new(max_message)?, 0u64);
     let mut buffer = Vec::new();
     while let Some(line) = lines.read(&mut buffer)? {
         number += 1;
@@ -159,43 +155,6 @@ fn send_bytes(outlet: &Outlet, max_message: usize, receipts: bool) -> io::Result
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             Err(error) => return Err(error),
         }
-    }
-}
-
-/// If the connection drops meanwhile, the next one is closed in the same way.
-fn close_after_replies(outlet: &Outlet, heard: &Mutex<Heard>, wait: Duration, code: CloseCode) {
-    let mut connection = outlet.ping(LAST);
-    let until = lock(heard).now().saturating_add(wait);
-    lock(heard).until = Some(until);
-    loop {
-        await_replies(heard, until);
-        if outlet.close(connection, code) {
-            return;
-        }
-        lock(heard).last_pong = false;
-        connection = outlet.ping(LAST);
-    }
-}
-
-/// `until` is when `--wait` is over.
-fn await_replies(heard: &Mutex<Heard>, until: Duration) {
-    let now = || lock(heard).now();
-    let wait_until = |limit: Duration, done: &dyn Fn(&Heard) -> bool| {
-        while now() < limit && !done(&lock(heard)) {
-            std::thread::sleep(GLANCE);
-        }
-    };
-    wait_until(now() + PATIENCE, &|heard| heard.last_pong);
-    let caught_up = now();
-    wait_until(caught_up + PATIENCE, &|it| it.now() >= it.last_message.max(caught_up) + SILENCE);
-    while let Some(left) = until.checked_sub(now()) {
-        std::thread::sleep(left);
-    }
-}
-
-impl Heard {
-    fn now(&self) -> Duration {
-        self.origin.elapsed()
     }
 }
 

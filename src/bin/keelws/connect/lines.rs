@@ -1,43 +1,49 @@
 //! Splits input into lines of UTF-8, however it was saved.
 //!
 //! The start of the input decides its encoding. A byte-order mark is believed and dropped. UTF-16
-//! or UTF-32 without one is refused, since a wrong guess would send garbage.
+//! or UTF-32 without one is refused, since a wrong guess would send garbage. What could as well be
+//! lines of bytes is sent as such, with a warning.
 
-use super::encoding::Wide;
+use super::encoding::{Likeness, SAMPLE, Wide};
+use crate::stdio::say;
 use keelws::Message;
-use std::io::{self, BufRead, BufReader, Chain, Cursor, Error, ErrorKind, Read, Take};
+use std::io::{self, BufRead, BufReader, Chain, Cursor, Error, ErrorKind, Read, Stdin, Take};
+use std::sync::mpsc;
+use std::time::Duration;
 
-/// The most that is looked at to find the encoding. It is a whole number of code units.
-const SAMPLE: usize = 4096;
+/// How long a first line waits for the bytes that would settle its encoding.
+const HESITATION: Duration = Duration::from_secs(1);
 
-pub struct Lines<R> {
-    input: BufReader<Chain<Cursor<Vec<u8>>, Take<R>>>,
+pub struct Lines {
+    input: BufReader<Chain<Cursor<Vec<u8>>, Take<Stdin>>>,
     wide: Option<Wide>,
     max_len: usize,
     number: u64,
 }
 
-impl<R: Read> Lines<R> {
-    /// Waits for the first line, but for no more than that needs.
-    pub fn new(mut source: R, max_len: usize) -> io::Result<Self> {
-        let (mut start, has_ended) = read_start(&mut source)?;
-        let is_whole = |wide: &Wide| start.len().is_multiple_of(wide.width);
-        // A binary line can begin as a mark does. Its one-byte line end then gives it away.
-        let is_binary_line = start.ends_with(b"\n") && !start.contains(&0);
-        let wide = Wide::ALL.into_iter().find(|wide| wide.marks(&start));
-        let wide = wide.filter(|wide| is_whole(wide) || !is_binary_line);
-        if let Some(wide) = wide {
-            start.drain(..wide.width);
-        } else if let Some(rest) = start.strip_prefix("\u{feff}".as_bytes()) {
-            start = rest.to_vec();
-        } else if let Some(it) = Wide::ALL.iter().find(|it| is_whole(it) && it.resembles(&start)) {
-            return Err(Error::other(format!(
-                "it looks like {it} without a byte-order mark: \
-                 convert it with `iconv -f {it} -t UTF-8`, or send it as it is with --binary"
-            )));
+impl Lines {
+    /// Waits for the first line of standard input, but for no more than that needs.
+    pub fn new(max_len: usize) -> io::Result<Self> {
+        let (mut start, has_ended) = read_start()?;
+        let (it, likeness) = Wide::guess(&start);
+        let convert = format!("convert it with `iconv -f {it} -t UTF-8`");
+        match likeness {
+            Likeness::Marked => drop(start.drain(..it.width)),
+            _ if start.starts_with("\u{feff}".as_bytes()) => drop(start.drain(..3)),
+            Likeness::Likely => {
+                return Err(Error::other(format!(
+                    "it looks like {it} without a byte-order mark: \
+                     {convert}, or send it as it is with --binary"
+                )));
+            }
+            Likeness::Possible => say(format!(
+                "warning: the input is sent as lines of bytes, but may be {it}: if so, {convert}"
+            )),
+            Likeness::Unlike => {}
         }
+        let wide = (likeness == Likeness::Marked).then_some(it);
         // A terminal reports the end only once, and would wait again if it were asked again.
-        let rest = source.take(if has_ended { 0 } else { u64::MAX });
+        let rest = io::stdin().take(if has_ended { 0 } else { u64::MAX });
         Ok(Self { input: BufReader::new(Cursor::new(start).chain(rest)), wide, max_len, number: 0 })
     }
 
@@ -84,23 +90,28 @@ impl<R: Read> Lines<R> {
     }
 }
 
-/// Reads up to a line end, and on to the end of a code unit if the text may be wide. Also says
+/// Reads up to a line end, and on while the encoding is in doubt and more follows. Also says
 /// whether the input has ended.
-fn read_start(source: &mut impl Read) -> io::Result<(Vec<u8>, bool)> {
+fn read_start() -> io::Result<(Vec<u8>, bool)> {
     let (mut buffer, mut len) = ([0; SAMPLE], 0);
     loop {
         let start = &buffer[..len];
-        let is_cut = |wide: &Wide| {
-            !len.is_multiple_of(wide.width) && (wide.marks(start) || wide.resembles(start))
-        };
-        if len == SAMPLE || (start.contains(&b'\n') && !Wide::ALL.iter().any(is_cut)) {
+        let is_settled = || Wide::guess(start).1 != Likeness::Possible || !more_follows();
+        if len == SAMPLE || (start.contains(&b'\n') && is_settled()) {
             return Ok((start.to_vec(), false));
         }
-        match source.read(&mut buffer[len..]) {
+        match io::stdin().read(&mut buffer[len..]) {
             Ok(0) => return Ok((buffer[..len].to_vec(), true)),
             Ok(count) => len += count,
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(error) => return Err(error),
         }
     }
+}
+
+/// Whether standard input has more, or ends, within a moment. What comes stays in its buffer.
+fn more_follows() -> bool {
+    let (filled, outcome) = mpsc::channel();
+    std::thread::spawn(move || filled.send(io::stdin().lock().fill_buf().is_ok()));
+    outcome.recv_timeout(HESITATION).is_ok()
 }

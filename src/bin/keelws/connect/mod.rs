@@ -2,8 +2,10 @@
 //!
 //! This file makes the connections, as `dialer` has set them up. The `console` serves each in turn:
 //! it prints what arrives, and its other thread sends `lines` through the `outlet`, which holds them
-//! while there is no connection. `trace` is `--verbose`, and `key_log` is `SSLKEYLOGFILE`.
+//! while there is no connection. After the input, `closing` waits for the replies. `trace` is
+//! `--verbose`, and `key_log` is `SSLKEYLOGFILE`.
 
+mod closing;
 mod console;
 mod dialer;
 mod encoding;
@@ -53,6 +55,8 @@ pub fn run(args: &Connect) -> Result {
                 let insists = args.reconnect == Some(Reconnect::Always) && !console.is_finished();
                 if insists && closed.cause() == Cause::Peer {
                     client.retry();
+                } else if judge(&closed).is_ok() {
+                    console.report_rest(closed.cause());
                 }
                 (judge(&closed), closed.to_string())
             }

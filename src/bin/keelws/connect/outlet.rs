@@ -18,6 +18,16 @@ struct State {
     connections: u64,
     /// How far into the input they have been given it, in lines or bytes.
     position: u64,
+    given: Given,
+}
+
+/// What has become of the input so far.
+#[derive(Clone, Copy, Default)]
+pub struct Given {
+    pub messages: u64,
+    pub bytes: u64,
+    /// Whether the latest message still waits for a connection, or has failed on one.
+    pub is_stuck: bool,
 }
 
 impl Outlet {
@@ -41,13 +51,30 @@ impl Outlet {
     /// Gives the message to one connection only: a send that fails may still have arrived. With
     /// `ask_receipt`, a ping follows from whose pong [`receipt`] reads the `position` of its end.
     pub fn send(&self, message: Message<'_>, position: u64, ask_receipt: bool) {
+        self.lock().given.is_stuck = true;
         let mut state = self.await_connection();
         state.position = position;
+        state.given.messages += 1;
+        state.given.bytes += message.as_bytes().len() as u64;
         state.sender.take_if(|sender| {
             sender.send(message).is_err()
                 || (ask_receipt
                     && self.trace.ping(sender, format!("input {position}").as_bytes()).is_err())
         });
+        state.given.is_stuck = state.sender.is_none();
+    }
+
+    pub fn wait_until_open(&self) {
+        drop(self.await_connection());
+    }
+
+    pub fn given(&self) -> Given {
+        self.lock().given
+    }
+
+    /// Whether no other connection has followed that one.
+    pub fn is_latest(&self, connection: u64) -> bool {
+        self.lock().connections == connection
     }
 
     /// Returns the number of the connection that it pinged.
