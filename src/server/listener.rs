@@ -2,8 +2,9 @@
 //!
 //! A socket on `[::]` takes its port for IPv4 too, unless it is told otherwise before it is bound.
 //! So that it can stand beside an IPv4 socket that is bound earlier or later, each socket from
-//! [`Listener::bind`] is listed in [`WAITING`] until a server takes it. A port that anyone else
-//! holds, in either family, is still in use.
+//! [`Listener::bind`] is listed in [`WAITING`] until a server takes it. The list also lets the
+//! second family of a name give way to a listener that asks for that address. A port that anyone
+//! else holds, in either family, is still in use.
 
 use socket2::{Domain, Socket, Type};
 use std::fmt;
@@ -15,12 +16,22 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 const PORT_DRAWS: usize = 16;
 
 /// The TCP sockets that no server has yet. An entry is upgraded only under this lock.
-static WAITING: Mutex<Vec<(SocketAddr, Weak<Mutex<Socket>>)>> = Mutex::new(Vec::new());
+static WAITING: Mutex<Vec<Waiting>> = Mutex::new(Vec::new());
+
+struct Waiting {
+    address: SocketAddr,
+    /// The socket serves the second family of a name.
+    is_extra: bool,
+    slot: Weak<Slot>,
+}
+
+/// A socket, which a later [`Listener::bind`] may replace or close.
+type Slot = Mutex<Option<Socket>>;
 
 /// A listening socket, TCP or Unix, or one for each family of a name. It displays as its first
 /// address, or as `unix:PATH`.
 #[derive(Debug)]
-pub struct Listener(Vec<Arc<Mutex<Socket>>>);
+pub struct Listener(Vec<Arc<Slot>>);
 
 impl Listener {
     /// Listens on the first of these addresses that works, and on the first of the other family
@@ -29,7 +40,8 @@ impl Listener {
     ///
     /// `[::]` serves IPv4 too if that is the system's default, as on Linux. It leaves IPv4 to
     /// another `Listener` on its port, such as one on `0.0.0.0`, if both are bound before either is
-    /// given to a server.
+    /// given to a server. In the same way, a name leaves its second family to a `Listener` that
+    /// asks for that address.
     pub fn bind(address: impl ToSocketAddrs) -> io::Result<Self> {
         let addresses: Vec<_> = address.to_socket_addrs()?.collect();
         let mut outcome = Err(io::Error::new(ErrorKind::InvalidInput, "no address to listen on"));
@@ -41,17 +53,16 @@ impl Listener {
 
     /// Binds `first`, and the first that works of those `others` that differ from it in family.
     fn bind_families(first: SocketAddr, others: &[SocketAddr]) -> io::Result<Self> {
-        let is_twin =
-            |it: &&SocketAddr| it.is_ipv4() != first.is_ipv4() && it.port() == first.port();
         let mut draws = if first.port() == 0 { PORT_DRAWS } else { 0 };
         'draw: loop {
-            let (socket, port) = tcp(first)?;
-            for mut twin in others.iter().filter(is_twin).copied() {
+            let (socket, port) = tcp(first, false)?;
+            for mut twin in others.iter().copied().filter(|&it| are_twins(it, first)) {
                 twin.set_port(port);
-                match tcp(twin) {
+                match tcp(twin, true) {
                     Ok((second, _)) => return Ok(Self(vec![socket, second])),
                     // The machine may well lack the family, or the address.
                     Err(error) if error.kind() != ErrorKind::AddrInUse => log::debug!("{error}"),
+                    Err(_) if is_waiting(twin) && first.port() != 0 => {}
                     Err(error) if draws == 0 => log::warn!("{error}"),
                     Err(_) => {
                         draws -= 1;
@@ -74,61 +85,82 @@ impl Listener {
 
     /// The first address, or `None` for a Unix socket.
     pub fn local_addr(&self) -> Option<SocketAddr> {
-        address_of(&lock(&self.0[0]))
+        address_of(lock(&self.0[0]).as_ref()?)
     }
 
     pub(super) fn new(socket: Socket) -> Self {
-        Self(vec![Arc::new(Mutex::new(socket))])
+        Self(vec![Arc::new(Mutex::new(Some(socket)))])
     }
 
     /// The sockets, which no later [`bind`](Self::bind) can change.
     pub(super) fn into_sockets(self) -> Vec<Socket> {
-        let _no_upgrades = lock(&WAITING);
-        let owned = self.0.into_iter().filter_map(Arc::into_inner);
-        owned.map(|it| it.into_inner().unwrap_or_else(PoisonError::into_inner)).collect()
+        let _no_binding = lock(&WAITING);
+        self.0.into_iter().filter_map(|slot| lock(&slot).take()).collect()
     }
 }
 
-/// A socket that shares its port with the [`WAITING`] ones of the other family, and that port.
-fn tcp(address: SocketAddr) -> io::Result<(Arc<Mutex<Socket>>, u16)> {
+/// A socket that shares its port with the [`WAITING`] ones, and that port.
+fn tcp(address: SocketAddr, is_extra: bool) -> io::Result<(Arc<Slot>, u16)> {
     let mut waiting = lock(&WAITING);
-    waiting.retain(|(_, socket)| socket.strong_count() > 0);
-    let mut twins = waiting
-        .iter()
-        .filter(|(it, _)| it.port() == address.port() && it.is_ipv4() != address.is_ipv4());
+    waiting.retain(|it| it.slot.strong_count() > 0);
+    if !is_extra {
+        let in_the_way = waiting.extract_if(.., |it| it.is_extra && overlap(it.address, address));
+        in_the_way.filter_map(|it| it.slot.upgrade()).for_each(|slot| close(&mut lock(&slot)));
+    }
+    let mut twins = waiting.iter().filter(|it| are_twins(it.address, address));
     let outcome = if address.is_ipv6() {
         listen(address, address.ip().is_unspecified() && twins.next().is_some())
-    } else if let Some((wildcard, socket)) = twins.find(|(it, _)| it.ip().is_unspecified())
-        && let Some(socket) = socket.upgrade()
+    } else if let Some(wildcard) = twins.find(|it| it.address.ip().is_unspecified())
+        && let Some(slot) = wildcard.slot.upgrade()
     {
-        listen_beside(address, &mut lock(&socket), *wildcard)
+        listen_beside(address, &mut lock(&slot), wildcard.address)
     } else {
         listen(address, false)
     };
     let socket = outcome.map_err(|error| explain(error, address))?;
-    let bound = address_of(&socket).unwrap_or(address);
-    let socket = Arc::new(Mutex::new(socket));
-    waiting.push((bound, Arc::downgrade(&socket)));
-    Ok((socket, bound.port()))
+    let address = address_of(&socket).unwrap_or(address);
+    let slot = Arc::new(Mutex::new(Some(socket)));
+    waiting.push(Waiting { address, is_extra, slot: Arc::downgrade(&slot) });
+    Ok((slot, address.port()))
+}
+
+/// Whether another [`Listener`] already listens on `address`.
+fn is_waiting(address: SocketAddr) -> bool {
+    lock(&WAITING).iter().any(|it| overlap(it.address, address))
+}
+
+/// Whether these have one port in two families.
+fn are_twins(a: SocketAddr, b: SocketAddr) -> bool {
+    a.port() == b.port() && a.is_ipv4() != b.is_ipv4()
+}
+
+/// Whether these have one port in one family, and an address in common.
+fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
+    (a.port(), a.is_ipv4()) == (b.port(), b.is_ipv4())
+        && (a.ip() == b.ip() || a.ip().is_unspecified() || b.ip().is_unspecified())
 }
 
 /// Listens on an IPv4 address, after taking IPv4 away from `socket`, which listens on `wildcard`.
 fn listen_beside(
     address: SocketAddr,
-    socket: &mut Socket,
+    socket: &mut Option<Socket>,
     wildcard: SocketAddr,
 ) -> io::Result<Socket> {
-    if socket.only_v6()? {
+    if socket.as_ref().map_or(Ok(true), Socket::only_v6)? {
         return listen(address, false);
     }
     let mut replace = |only_v6| {
-        let placeholder = Socket::new(Domain::IPV6, Type::STREAM, None)?;
-        // Closing alone would not free the port while a child that is being started has a copy.
-        let _ = std::mem::replace(socket, placeholder).shutdown(Shutdown::Both);
-        listen(wildcard, only_v6).map(|new| *socket = new)
+        close(socket);
+        listen(wildcard, only_v6).map(|new| *socket = Some(new))
     };
-    replace(true)?;
-    listen(address, false).or_else(|error| replace(false).and(Err(error)))
+    replace(true).and_then(|()| listen(address, false)).or_else(|it| replace(false).and(Err(it)))
+}
+
+fn close(socket: &mut Option<Socket>) {
+    if let Some(socket) = socket.take() {
+        // Closing alone would not free the port while a child that is being started has a copy.
+        let _ = socket.shutdown(Shutdown::Both);
+    }
 }
 
 /// `SO_REUSEPORT` is not set, so that a second server on the port fails instead of sharing it.
@@ -181,7 +213,7 @@ impl From<std::os::unix::net::UnixListener> for Listener {
 
 impl fmt::Display for Listener {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&name_of(&lock(&self.0[0])))
+        f.pad(&lock(&self.0[0]).as_ref().map_or_else(|| "a closed socket".into(), name_of))
     }
 }
 

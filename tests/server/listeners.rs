@@ -114,6 +114,31 @@ fn the_port_of_another_server_is_in_use_for_both_wildcards() {
 }
 
 #[test]
+fn the_second_family_of_a_name_gives_way_to_a_listener_that_asks_for_it() {
+    if lacks_ipv6() {
+        return;
+    }
+    let [four, six] = LOOPBACK;
+    for (name, other) in [
+        ([six, four], &[four][..]),
+        ([six, four], &[ANY[0]]),
+        ([six, four], &[six, four]),
+        ([four, six], &[six]),
+        ([ANY[1], ANY[0]], &[four]),
+    ] {
+        let mut listeners = named(name);
+        let port = port(&listeners[0]);
+        let other: Vec<_> = other.iter().map(|&ip| SocketAddr::new(ip, port)).collect();
+        listeners.push(Listener::bind(&other[..]).unwrap());
+        assert_eq!(Listener::bind(&other[..]).unwrap_err().kind(), ErrorKind::AddrInUse);
+        let server = Server::from_listeners(listeners, Settings::new()).unwrap();
+        assert_eq!(server.listeners().count(), 2);
+        let _running = Running::run(server, Echo);
+        assert_serves_both(port);
+    }
+}
+
+#[test]
 fn a_name_is_served_in_the_one_family_that_the_machine_has() {
     let absent = "2001:db8::1".parse().unwrap();
     for addresses in [[absent, LOOPBACK[0]], [LOOPBACK[0], absent]] {
