@@ -149,19 +149,17 @@ fn cookies_in_several_fields_are_joined_however_the_request_comes() {
 fn the_answer_and_the_reason_name_a_wrong_scheme_or_a_proxy_that_cannot_upgrade() {
     use HandshakeError::{Malformed, NotUpgrade};
     let stripped = REQUEST.replace("Upgrade: websocket\r\n", "").replace(": Upgrade", ": close");
-    for config in [Config::new(), Config::new().with_max_http_body(Some(0))] {
-        for (request, error, named) in [
-            (REQUEST.replace("1.1", "1.0"), Malformed, "proxy_http_version 1.1"),
-            (stripped.replace("1.1", "1.0"), NotUpgrade, "proxy_http_version 1.1"),
-            (stripped.clone(), NotUpgrade, "proxy_set_header"),
-            ("\x16".into(), Malformed, "wss:// was used for a port that serves ws://"),
-        ] {
-            assert!(answer(&config, &request).contains(named), "{request}");
-            let mut end = server(&config);
-            let closed = end.feed(request.as_bytes()).closed();
-            assert_eq!(closed.cause(), Cause::Handshake(error));
-            assert!(closed.to_string().contains(named), "{closed}");
-        }
+    for (request, error, named) in [
+        (REQUEST.replace("1.1", "1.0"), Malformed, "proxy_http_version 1.1"),
+        (stripped.replace("1.1", "1.0"), NotUpgrade, "proxy_http_version 1.1"),
+        (stripped.clone(), NotUpgrade, "proxy_set_header"),
+        ("\x16".into(), Malformed, "wss:// was used for a port that serves ws://"),
+    ] {
+        assert!(answer(&Config::new(), &request).contains(named), "{request}");
+        let mut end = server(&Config::new());
+        let closed = end.feed(request.as_bytes()).closed();
+        assert_eq!(closed.cause(), Cause::Handshake(error));
+        assert!(closed.to_string().contains(named), "{closed}");
     }
     assert!(!answer(&Config::new(), "GET / HTTP/1.0\r\n\r\n").contains("nginx"));
     assert!(!answer(&Config::new(), "GET / HTTP/1.1\r\n\x16\r\n\r\n").contains("TLS"));
@@ -169,6 +167,13 @@ fn the_answer_and_the_reason_name_a_wrong_scheme_or_a_proxy_that_cannot_upgrade(
         assert_eq!(end.closed().cause(), Cause::Handshake(Malformed));
         assert!(end.closed().reason().contains("ws:// was used for a port that serves wss://"));
     });
+}
+
+#[test]
+fn a_request_without_upgrade_is_plain_http_even_with_a_key() {
+    let mut end = server(&Config::new().with_max_http_body(Some(0)));
+    end.feed(REQUEST.replace("Upgrade: websocket\r\n", "").as_bytes());
+    assert!(matches!(end.events[..], [keelws::Event::Http(_)]), "{:?}", end.events);
 }
 
 #[test]

@@ -55,10 +55,15 @@ fn a_guard_sees_all_cookies_whichever_way_they_come() {
 #[test]
 fn the_answer_and_the_log_tell_what_nginx_needs() {
     let stripped = REQUEST.replace("Upgrade: websocket\r\n", "").replace(": Upgrade", ": close");
-    for way in [Way::Listener, Way::Axum] {
+    // An app takes plain HTTP, so there the 426 is the handler's and not the engine's.
+    let app = guarded(|_| Ok(Admission::Accept(())));
+    for (way, has_app) in [(Way::Listener, false), (Way::Listener, true), (Way::Axum, false)] {
         for (version, named) in [("1.0", "proxy_http_version 1.1"), ("1.1", "proxy_set_header")] {
             let lines = logged(named, || {
-                let server = way.start(Echo, Settings::new());
+                let server = match has_app {
+                    true => way.start(app.clone(), Settings::new()),
+                    false => way.start(Echo, Settings::new()),
+                };
                 let (mut socket, head) = ask(server.address, &stripped.replace("1.1", version));
                 let mut body = Vec::new();
                 while !body.ends_with(b"\n") {

@@ -47,8 +47,7 @@ impl Opening {
             };
             input.take(len);
             self.head_only = request.method() == "HEAD";
-            let is_plain = |_: &usize| !request.is_upgrade() && !request.has_lost_upgrade();
-            let Some(limit) = config.max_http_body().filter(is_plain) else {
+            let Some(limit) = config.max_http_body().filter(|_| !request.is_upgrade()) else {
                 // RFC 9112 section 3.2: a bad `Host` is a 400, whatever else is wrong.
                 request.check_form().map_err(|error| {
                     Diagnosis::of_request(request.check_host().err().unwrap_or(error), &request)

@@ -1,6 +1,6 @@
 use super::headers::decimal;
 use super::url::{is_authority, split_authority};
-use super::{HandshakeError, Headers, KEY, PROTOCOL};
+use super::{HandshakeError, Headers, PROTOCOL};
 use crate::Output;
 use alloc::borrow::Cow;
 use alloc::string::String;
@@ -117,11 +117,6 @@ impl Request {
     /// Whether the request asks for a WebSocket at all, rightly or wrongly.
     pub fn is_upgrade(&self) -> bool {
         self.version == Version::ExtendedConnect || self.headers.lists("Upgrade", "websocket")
-    }
-
-    /// Whether a WebSocket client sent this, and a proxy has dropped its `Upgrade`.
-    pub(in crate::engine) fn has_lost_upgrade(&self) -> bool {
-        self.headers.get(KEY).is_some() && self.headers.get("Upgrade").is_none()
     }
 
     /// RFC 9112 section 6.3. Whatever a proxy in front might read differently is refused.

@@ -5,7 +5,7 @@ use super::application::Application;
 use super::context::Context;
 use super::fuel;
 use crate::CloseCode;
-use crate::handshake::{Reply, Request, Response};
+use crate::handshake::{HandshakeError, Reply, Request, Response};
 use crate::hub::arrival::{Admission, Arrival, BadValue};
 use crate::hub::fault::{Failure, dispose, guarded};
 use crate::hub::handler::Handler;
@@ -91,7 +91,13 @@ impl<H: Handler> PendingRequest<'_, H> {
         let producer = handle.0.mailboxes.act_as(Producer::Outside);
         let response = guarded(|| self.application.handler.http(request, handle));
         drop(producer);
-        let response = response.unwrap_or_else(|failure| self.blame(failure));
+        let mut response = response.unwrap_or_else(|failure| self.blame(failure));
+        // A WebSocket client comes here if a proxy drops its `Upgrade`. Where the handler has left
+        // the usual body in its 426, the fuller one names that cause.
+        let error = HandshakeError::NotUpgrade;
+        if response.status() == error.status() && response.body() == Response::from(error).body() {
+            response = response.with_body(request.refusal(error).body());
+        }
         self.respond(&response);
     }
 
