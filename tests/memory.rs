@@ -7,7 +7,7 @@ mod wire;
 
 use allocator::measure;
 use futures_util::FutureExt;
-use keelws::handshake::{Agreement, Reply};
+use keelws::handshake::{Agreement, Origins, Reply, Request};
 use keelws::hub::{Admission, Arrival, Handler, Peer, Result, Settings};
 use keelws::{Compression, Config, Connection, Event, Input, Message, Role, Time};
 use std::io::{Read, Write};
@@ -218,4 +218,19 @@ fn a_task_that_receives_while_its_sends_wait_gathers_nothing() {
     let grown = measure(|| talk(1000)).live;
     assert!(grown < 2000, "{grown}");
     assert_eq!(host.handle().counters().messages_received, 1050);
+}
+
+#[test]
+fn checking_an_origin_allocates_once_for_each_side_of_the_comparison() {
+    for host in ["app.example.com", "app.example.com:443", "app.example.com:8443"] {
+        let origin = format!("https://{host}");
+        let fields = [("Origin", &*origin), ("Sec-WebSocket-Version", "13")];
+        let request = Request::extended_connect(&origin, fields).unwrap();
+        let list = Origins::only(["https://*.other.example", &origin]).unwrap();
+        for (origins, most) in [(Origins::any(), 0), (list, 1), (Origins::same_host(), 2)] {
+            let config = Config::new().with_origins(origins);
+            let usage = measure(|| request.check(&config).unwrap());
+            assert!(usage.allocations <= most, "{host} by {:?}: {usage:?}", config.origins());
+        }
+    }
 }

@@ -58,6 +58,7 @@ fn a_list_replaces_the_same_host_rule_and_takes_what_people_type() {
              https://a.app.test.evil.test https://evil.test/.app.test https://evil.test:1.app.test",
         ),
         ("http://*.localhost:3000", "http://a.localhost:3000", "http://a.localhost"),
+        ("*://app.test", "", "https://app.test"),
         ("*", "https://a.test null file:// nonsense", ""),
     ] {
         let origins = Origins::only(["https://other.test", entry]).unwrap();

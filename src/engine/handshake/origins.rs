@@ -3,6 +3,7 @@ use super::{InvalidInput, Request};
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::fmt::Write;
 use core::net::Ipv6Addr;
 
 /// The pages from which a browser may connect (RFC 6455 section 10.2).
@@ -86,9 +87,10 @@ fn entry(text: &str) -> Option<String> {
 
 /// Whether `entry` has a `*`, and whole labels in its place would give `origin`.
 fn covers(entry: &str, origin: &str) -> bool {
-    let Some((scheme, parent)) = entry.split_once("://*") else { return false };
-    let labels =
-        origin.strip_prefix(scheme).and_then(|it| it.strip_prefix("://")?.strip_suffix(parent));
+    let Some((scheme, parent)) = entry.split_once('*').filter(|it| it.0.ends_with("://")) else {
+        return false;
+    };
+    let labels = origin.strip_prefix(scheme).and_then(|it| it.strip_suffix(parent));
     labels.is_some_and(|labels| is_host(labels) && !labels.split('.').any(str::is_empty))
 }
 
@@ -104,19 +106,23 @@ fn normalize(origin: &str) -> Option<String> {
     }
 }
 
+/// This runs for each handshake of a browser, so it allocates only once.
 fn serialize(scheme: &str, authority: &str) -> Option<String> {
     let (host, port) = split_port(authority);
     if !is_host(host) {
         return None;
     }
-    let mut origin = match host.trim_matches(['[', ']']).parse::<Ipv6Addr>() {
-        Ok(address) => format!("{scheme}://[{address}]"),
-        Err(_) => [scheme, "://", host].concat(),
-    };
+    let mut origin = String::with_capacity(scheme.len() + "://".len() + authority.len());
+    origin.extend([scheme, "://"]);
+    match host.strip_prefix('[').and_then(|it| it.strip_suffix(']')) {
+        Some(address) => write!(origin, "[{}]", address.parse::<Ipv6Addr>().ok()?).ok()?,
+        None => origin.push_str(host),
+    }
     origin.make_ascii_lowercase();
     let port = port.filter(|port| !port.is_empty()).map(str::parse::<u16>).transpose().ok()?;
     match (&origin[..scheme.len()], port) {
-        (_, None) | ("http" | "ws", Some(80)) | ("https" | "wss", Some(443)) => Some(origin),
-        (_, Some(port)) => Some(format!("{origin}:{port}")),
+        (_, None) | ("http" | "ws", Some(80)) | ("https" | "wss", Some(443)) => {}
+        (_, Some(port)) => write!(origin, ":{port}").ok()?,
     }
+    Some(origin)
 }
