@@ -69,23 +69,21 @@ impl Redis {
         let secure =
             url.trim_start().split_once("://").filter(|it| it.0.eq_ignore_ascii_case("rediss"));
         let url = secure.map_or_else(|| url.into(), |(_, rest)| format!("redis://{rest}"));
-        // The start of such a password would be taken for the host, and be shown in errors.
-        if let Some((scheme, rest)) = url.trim_start().split_once("://")
-            && scheme.eq_ignore_ascii_case("redis")
-            && rest.split_once(['/', '?', '#']).is_some_and(|(_, path)| path.contains('@'))
-        {
-            let advice = "invalid Redis URL: in a user or password, write / ? # as %2F %3F %23";
-            return Err(RedisError(advice.into()));
-        }
+        // A password ends early at any of these characters, and its start is then taken for the host.
+        // The `@` may also belong to the query, so the URL is tried, but no error shows its host.
+        let after_scheme = url.split_once("://").filter(|it| !it.0.contains("unix"));
+        let after_host = after_scheme.and_then(|(_, rest)| rest.split_once(['/', '?', '#']));
+        let may_be_cut = after_host.is_some_and(|(_, rest)| rest.contains('@'));
+        let hint = if may_be_cut { "; in a password, write / ? # as %2F %3F %23" } else { "" };
         let options = options.for_scheme(secure.is_some()).map_err(RedisError)?;
-        let server = url.into_connection_info().map_err(|_| RedisError(advice.into()))?;
+        let server = url.into_connection_info().map_err(|_| RedisError([advice, hint].concat()))?;
         let mut id = envelope::NodeId::default();
         getrandom::fill(&mut id)
             .map_err(|error| RedisError(format!("cannot choose a random id: {error}")))?;
         let node = Arc::new(Node::new(id, server, options));
 
-        let failed =
-            |cause: String| RedisError(format!("cannot use Redis at {}: {cause}", node.address()));
+        let place = if may_be_cut { String::new() } else { format!(" at {}", node.address()) };
+        let failed = |cause: String| RedisError(format!("cannot use Redis{place}: {cause}{hint}"));
         let publishing =
             publisher::connect(&node).map_err(|error| failed(node.describe(&error)))?;
         let listening =

@@ -27,9 +27,20 @@ fn a_single_word_before_the_host_is_the_password() {
         Redis::connect(&url, RedisOptions::new()).map(drop).map_err(|error| error.to_string())
     };
     assert_eq!([PASSWORD, "hunter%32"].map(connect), [Ok(()), Ok(())]);
-    for (word, named) in [("letmein", "password"), ("letmein#1", "%23"), ("a@letmein?", "%3F")] {
-        let error = connect(word).unwrap_err();
-        assert!(error.contains(named) && !error.contains("letmein"), "{error}");
+    // Cut at the `#` or `?`, these passwords read as the address of this Redis, without a login.
+    let address = format!("127.0.0.1:{}", redis.port);
+    for (word, secret, named) in [
+        ("letmein".into(), "letmein", "password"),
+        (":letmein/1".into(), "letmein", "%2F"),
+        (format!("{address}#1"), &address, "%23"),
+        (format!("a@{address}?"), &address, "%3F"),
+    ] {
+        let error = connect(&word).unwrap_err();
+        assert!(error.contains(named) && !error.contains(secret), "{error}");
+    }
+    for end in ["/0?client_name=me@here", "#me@here"] {
+        Redis::connect(&format!("redis://:{PASSWORD}@{address}{end}"), RedisOptions::new())
+            .unwrap();
     }
     redis.run(&["CONFIG", "SET", "requirepass", ""]);
     assert_eq!(connect("default"), Ok(()));
