@@ -92,10 +92,20 @@ impl Headers {
     /// RFC 9113 section 8.2.3: a client may split its cookies over several fields. They are joined
     /// over HTTP/1.1 too, as a proxy may have passed the fields on as they were.
     #[inline]
-    pub(super) fn with_one_cookie(self) -> Self {
-        if self.get_all("Cookie").skip(1).all(<[u8]>::is_empty) {
-            return self;
+    pub(super) fn join_cookies(&mut self) {
+        // Most requests have one cookie field at most, which this shows without comparing names.
+        let may_be_cookie = |field: &&Field| {
+            field.colon - field.start == "Cookie".len()
+                && matches!(self.lines[field.start], b'C' | b'c')
+        };
+        if self.marks & mark("Cookie") != 0 && self.fields.iter().filter(may_be_cookie).count() > 1
+        {
+            *self = self.with_one_cookie();
         }
+    }
+
+    #[cold]
+    fn with_one_cookie(&self) -> Self {
         let cookies: Vec<_> = self.get_all("Cookie").filter(|it| !it.is_empty()).collect();
         let mut cookies = Some(cookies.join(&b"; "[..]));
         let mut joined = Self::with_capacity(self.fields.len(), self.lines.len());

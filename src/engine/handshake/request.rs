@@ -53,7 +53,7 @@ impl Request {
         method: &str,
         target: &str,
         http11: bool,
-        headers: Headers,
+        mut headers: Headers,
     ) -> Result<Self, HandshakeError> {
         let (authority, target) = if target.starts_with('/') {
             (None, target.into())
@@ -66,6 +66,7 @@ impl Request {
         if target.contains('#') {
             return Err(HandshakeError::Malformed);
         }
+        headers.join_cookies();
         let version = if http11 { Version::Http11 } else { Version::Http10 };
         let method = if method == "GET" { "GET".into() } else { String::from(method).into() };
         Ok(Self {
@@ -73,7 +74,7 @@ impl Request {
             target,
             authority,
             version,
-            headers: headers.with_one_cookie(),
+            headers,
             body: Vec::new(),
             well_formed: false,
         })
