@@ -398,7 +398,8 @@ fn a_key_from_a_named_pipe_serves_for_a_renewed_chain() {
 fn the_log_names_what_came_in_place_of_tls() {
     let files = Certificates::new();
     let (server, address) = Process::listening(&mut echo(&files));
-    assert!(run(&mut keelws(&format!("connect ws://{address}")), b"").is_err());
+    let error = run(&mut keelws(&format!("connect ws://{address}")), b"").unwrap_err();
+    assert!(error.contains("wss://"), "{error}");
     eventually(|| server.log().contains("plain HTTP came to a TLS port"));
     let mut balancer = dial(address);
     balancer.write_all(b"PROXY UNKNOWN\r\n").unwrap();

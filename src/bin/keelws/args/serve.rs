@@ -103,7 +103,7 @@ pub struct Relay {
 
 #[derive(Args)]
 pub struct RedisArgs {
-    /// Share rooms with other servers through this Redis: redis[s]://[:PASSWORD@]HOST[:PORT]
+    /// Share rooms with other servers through this Redis: redis[s]://[[USER:]PASSWORD@]HOST[:PORT]
     #[arg(long, value_name = "URL")]
     redis: Option<String>,
     /// Trust these certificates (PEM) for rediss:// instead of the system's
