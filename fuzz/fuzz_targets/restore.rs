@@ -78,12 +78,14 @@ libfuzzer_sys::fuzz_target!(|body: &[u8]| {
     let Some(saved) = with_checksums(body) else { return };
     let table = FrameTable::new();
     table.push(b"\x81\x04news".into());
-    let Ok(slot) = worker.restore_with(Time::ZERO, &saved, &table, |_, _| Ok(())) else { return };
+    let Ok(slot) = worker.restore_with_table(Time::ZERO, &saved, &table, |_, _| Ok(())) else {
+        return;
+    };
     if let Ok(again) = worker.save(Time::ZERO, slot) {
         worker.restore(Time::ZERO, &again, |_, _| Ok(())).unwrap();
     }
-    if let Ok(again) = worker.save_with(Time::ZERO, slot, &table) {
-        worker.restore_with(Time::ZERO, &again, &table, |_, _| Ok(())).unwrap();
+    if let Ok(again) = worker.save_with_table(Time::ZERO, slot, &table) {
+        worker.restore_with_table(Time::ZERO, &again, &table, |_, _| Ok(())).unwrap();
     }
     worker.turn(Time::ZERO, [(slot, Readiness::READABLE)]);
     hub.shutdown();

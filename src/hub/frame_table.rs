@@ -10,10 +10,10 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 /// Numbers the frames that several connections wait for, so that each is carried once and is shared
 /// again after a restart. All workers of a hub can use one table at the same time.
 ///
-/// [`Worker::save_with`](super::host::Worker::save_with) adds frames to the table. The host carries
-/// them, and [pushes](Self::push) them in the same order into the table that it gives to
-/// [`Worker::restore_with`](super::host::Worker::restore_with). A table keeps its frames alive, so
-/// drop it when the connections have moved.
+/// [`Worker::save_with_table`](super::host::Worker::save_with_table) adds frames to the table. The
+/// host carries them, and [pushes](Self::push) them in the same order into the table that it gives
+/// to [`Worker::restore_with_table`](super::host::Worker::restore_with_table). A table keeps its
+/// frames alive, so drop it when the connections have moved.
 #[derive(Default)]
 pub struct FrameTable(Mutex<Entries>);
 

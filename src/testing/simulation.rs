@@ -238,7 +238,7 @@ impl<H: Handler> AnySimulation for Simulation<H> {
         successor.continue_from(self.now, self.hub.id_mark());
         let table = FrameTable::new();
         for (slot, pipe) in self.worker.network().0.clone() {
-            let saved = self.worker.save_with(self.now, slot, &table);
+            let saved = self.worker.save_with_table(self.now, slot, &table);
             if saved.is_ok_and(|saved| successor.restore(&saved, &table, &pipe)) {
                 self.worker.network().0.remove(&slot);
                 self.worker.forget(slot);
@@ -256,7 +256,7 @@ impl<H: Handler> AnySimulation for Simulation<H> {
     fn restore(&mut self, saved: &[u8], table: &FrameTable, pipe: &SharedPipe) -> bool {
         pipe.lock().reported = false;
         let attach = |memory: &mut Memory, slot| memory.attach(slot, pipe);
-        self.worker.restore_with(self.now, saved, table, attach).is_ok()
+        self.worker.restore_with_table(self.now, saved, table, attach).is_ok()
     }
 
     fn await_decision(&mut self, pipe: &SharedPipe) {

@@ -161,7 +161,7 @@ fn safe_code_sees_nothing_that_was_left_in_the_pool() {
         Buffer::new().extend(&vec![7; len]);
         let is_clear =
             |space: &mut [u8]| space.iter().all(|&byte| byte == 0).then_some(1).ok_or(());
-        assert_eq!(Buffer::new().fill(len, is_clear), Ok(1));
+        assert_eq!(Buffer::new().append_with(len, is_clear), Ok(1));
         Buffer::new().extend(&vec![7; len]);
         assert!(!SendQueue::new().buffer(len).contains(&7));
     }

@@ -106,8 +106,8 @@ fn an_http_answer_that_is_on_its_way_moves() {
     old.network().input.insert(slot, "GET / HTTP/1.1\r\nHost: h\r\n\r\n".into());
     (0..3).for_each(|_| old.turn(NOW, [(slot, Readiness::READABLE)]));
     let table = FrameTable::new();
-    let saved = old.save_with(NOW, slot, &table).unwrap();
-    new.restore_with(NOW, &saved, &table, |_, _| Ok(())).unwrap();
+    let saved = old.save_with_table(NOW, slot, &table).unwrap();
+    new.restore_with_table(NOW, &saved, &table, |_, _| Ok(())).unwrap();
     new.turn(NOW, []);
     let answer = str::from_utf8(&new.network().written).unwrap();
     assert!(answer.starts_with("HTTP/1.1 200") && answer.ends_with(&"page".repeat(50_000)));
@@ -154,7 +154,7 @@ fn version_2_opens_whole() {
     let settings = Settings::new().with_rate_limit(RateLimit::new().with_messages(1));
     let (hub, mut seats) = Hub::new(settings, [Waker::noop().clone()]);
     let mut worker = Worker::new(seats.remove(0), Counting::default(), Recorder::default());
-    let slot = worker.restore_with(NOW, OPEN_V2, &news(), |_, _| Ok(())).unwrap();
+    let slot = worker.restore_with_table(NOW, OPEN_V2, &news(), |_, _| Ok(())).unwrap();
     let input = [wire::masked(0x81, b"end"), wire::masked(0x81, b"count")].concat();
     worker.network().input.insert(slot, input);
     let mut written_at = |millis| {
@@ -172,9 +172,9 @@ fn version_2_opens_whole() {
 #[test]
 fn version_2_of_an_ended_connection_writes_its_output_and_moves_only_with_a_table() {
     let mut worker = worker(Counting::default(), Settings::new());
-    let slot = worker.restore_with(NOW, ENDED_V2, &news(), |_, _| Ok(())).unwrap();
+    let slot = worker.restore_with_table(NOW, ENDED_V2, &news(), |_, _| Ok(())).unwrap();
     assert_eq!(worker.save(NOW, slot), Err(SaveError::Ended));
-    assert!(worker.save_with(NOW, slot, &FrameTable::new()).is_ok());
+    assert!(worker.save_with_table(NOW, slot, &FrameTable::new()).is_ok());
     worker.turn(NOW, []);
     assert_eq!(worker.network().written, b"\x81\x04news\x88\x00");
 }
@@ -183,7 +183,7 @@ fn version_2_of_an_ended_connection_writes_its_output_and_moves_only_with_a_tabl
 fn version_2_is_refused_with_any_damage_or_without_its_frames() {
     let mut worker = worker(Counting::default(), Settings::new());
     let mut assert_damaged = |bytes: &[u8], table: &FrameTable| {
-        let outcome = worker.restore_with(NOW, bytes, table, |_, _| Ok(()));
+        let outcome = worker.restore_with_table(NOW, bytes, table, |_, _| Ok(()));
         assert!(matches!(outcome, Err(RestoreError::Data(ResumeError::Damaged))), "{outcome:?}");
     };
     let other = FrameTable::new();
@@ -204,7 +204,7 @@ fn version_2_is_refused_with_any_damage_or_without_its_frames() {
 #[test]
 fn without_a_table_the_bytes_hold_shared_frames_themselves() {
     let [mut old, mut new] = [(); 2].map(|()| worker(Counting::default(), Settings::new()));
-    let slot = old.restore_with(NOW, OPEN_V2, &news(), |_, _| Ok(())).unwrap();
+    let slot = old.restore_with_table(NOW, OPEN_V2, &news(), |_, _| Ok(())).unwrap();
     let slot = new.restore(NOW, &old.save(NOW, slot).unwrap(), |_, _| Ok(())).unwrap();
     new.network().input.insert(slot, wire::masked(0x81, b"end"));
     (0..2).for_each(|_| new.turn(NOW, []));
@@ -234,8 +234,8 @@ fn keyed_frames_are_carried_once_and_can_be_replaced_in_the_next_hub() {
 
     let table = FrameTable::new();
     for slot in old.slots() {
-        let saved = old.save_with(NOW, slot, &table).unwrap();
-        new.restore_with(NOW, &saved, &table, |_, _| Ok(())).unwrap();
+        let saved = old.save_with_table(NOW, slot, &table).unwrap();
+        new.restore_with_table(NOW, &saved, &table, |_, _| Ok(())).unwrap();
     }
     assert!(table.get(1).is_some() && table.get(2).is_none());
     broadcast(&new_hub, 1, "a2");

@@ -203,7 +203,8 @@ impl<S: Stream> Driver<S> {
         let waited = self.read_limit.before_read(&mut self.stream, wait);
         // SAFETY: the program's own stream is trusted to do no more with the space than fill it.
         #[allow(unsafe_code)]
-        let read = |()| unsafe { input.fill_uncleared(READ, |space| self.stream.read(space)) };
+        let read =
+            |()| unsafe { input.append_with_uncleared(READ, |space| self.stream.read(space)) };
         match waited.and_then(read) {
             Err(error) if is_timeout(&error) && !self.read_limit.holds() => {
                 self.shared.endpoint().tick(|| in_flight(&self.stream));

@@ -147,7 +147,7 @@ impl Tls {
         let mut bytes = Buffer::default();
         // SAFETY: a socket only writes to the space.
         #[allow(unsafe_code)]
-        let eof = unsafe { bytes.fill_uncleared(STEP, |space| tcp.read(space)) }? == 0;
+        let eof = unsafe { bytes.append_with_uncleared(STEP, |space| tcp.read(space)) }? == 0;
         self.with(|_, io| {
             io.wire.incoming.push(&bytes);
             (io.wire.eof, io.wire.exhausted) = (eof, false);

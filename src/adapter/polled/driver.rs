@@ -230,7 +230,7 @@ impl<L: Link> Driver<L> {
         #[allow(unsafe_code)]
         let outcome = unsafe {
             let gathered = direct.then(|| connection.receive_with_uncleared(now, &mut read));
-            gathered.flatten().unwrap_or_else(|| input.fill_uncleared(size, read))
+            gathered.flatten().unwrap_or_else(|| input.append_with_uncleared(size, read))
         };
         let outcome = match outcome {
             Ok(len) => Ok(len),

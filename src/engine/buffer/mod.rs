@@ -31,7 +31,7 @@ const fn skew_for(capacity: usize) -> usize {
 /// use std::io::Read;
 ///
 /// let mut buffer = keelws::Buffer::new();
-/// buffer.fill(4096, |space| b"hello".as_slice().read(space))?;
+/// buffer.append_with(4096, |space| b"hello".as_slice().read(space))?;
 /// assert_eq!(&*buffer, b"hello");
 /// # Ok::<(), std::io::Error>(())
 /// ```
@@ -144,7 +144,7 @@ impl Buffer {
 
     /// Appends up to `len` bytes. `fill` gets that many zeros to overwrite, and returns how many to
     /// keep. If it fails or panics, nothing is appended.
-    pub fn fill<E>(
+    pub fn append_with<E>(
         &mut self,
         len: usize,
         fill: impl FnOnce(&mut [u8]) -> Result<usize, E>,
@@ -155,15 +155,15 @@ impl Buffer {
         })
     }
 
-    /// Like [`fill`](Self::fill), without the pass that clears the space. For a large read that
-    /// brings a small message, that pass costs more than the rest of the message's handling.
+    /// Like [`append_with`](Self::append_with), without the pass that clears the space. For a large
+    /// read that brings a small message, that pass costs more than the rest of its handling.
     ///
     /// # Safety
     /// The space is initialized, but may hold other connections' messages. `fill` must let nobody
     /// read them, and must report only bytes that it has written, as a read from a socket does. A
     /// breach discloses data; it is not undefined behaviour.
     #[inline]
-    pub unsafe fn fill_uncleared<E>(
+    pub unsafe fn append_with_uncleared<E>(
         &mut self,
         len: usize,
         fill: impl FnOnce(&mut [u8]) -> Result<usize, E>,

@@ -110,7 +110,7 @@ impl Connection {
     /// Like [`receive_with`](Self::receive_with), without the pass that clears the buffer.
     ///
     /// # Safety
-    /// As for [`Buffer::fill_uncleared`].
+    /// As for [`Buffer::append_with_uncleared`].
     #[allow(unsafe_code)]
     pub unsafe fn receive_with_uncleared<E>(
         &mut self,

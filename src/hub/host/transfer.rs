@@ -98,7 +98,7 @@ impl<H: Handler, N: Network> Worker<H, N> {
     /// Like [`save`](Self::save), for a restart. Frames that the connection may share with others
     /// go into `table`, and the bytes only name them. It also saves a connection that has ended,
     /// if its peer may still be reading the last output.
-    pub fn save_with(
+    pub fn save_with_table(
         &mut self,
         now: Time,
         slot: usize,
@@ -124,12 +124,12 @@ impl<H: Handler, N: Network> Worker<H, N> {
         saved: &[u8],
         attach: impl FnOnce(&mut N, usize) -> io::Result<()>,
     ) -> Result<usize, RestoreError> {
-        self.restore_with(now, saved, &FrameTable::new(), attach)
+        self.restore_with_table(now, saved, &FrameTable::new(), attach)
     }
 
-    /// Like [`restore`](Self::restore), for the bytes of [`save_with`](Self::save_with) too. They
+    /// Like [`restore`](Self::restore), also for the bytes of [`Self::save_with_table`]. They
     /// count as damaged if `table` lacks a frame that they name.
-    pub fn restore_with(
+    pub fn restore_with_table(
         &mut self,
         now: Time,
         saved: &[u8],

@@ -70,7 +70,7 @@ impl<H: Handler> AnyWorker for Worker<H, Sockets> {
     }
 
     fn save(&mut self, now: Time, slot: usize, table: &FrameTable) -> Option<Vec<u8>> {
-        self.save_with(now, slot, table).ok()
+        self.save_with_table(now, slot, table).ok()
     }
 
     fn forget(&mut self, slot: usize) {
@@ -91,7 +91,7 @@ impl<H: Handler> AnyWorker for Worker<H, Sockets> {
     ) -> Result<(), RestoreError> {
         let SavedConnection { transport, saved } = connection;
         let adopt = |sockets: &mut Sockets, slot| sockets.adopt(slot, socket, transport);
-        self.restore_with(now, saved, table, adopt).map(drop)
+        self.restore_with_table(now, saved, table, adopt).map(drop)
     }
 }
 

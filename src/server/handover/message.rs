@@ -65,7 +65,7 @@ pub enum Message {
 pub struct SavedConnection {
     /// The kind of socket and the peer's address, from `Sockets::describe`.
     pub transport: Vec<u8>,
-    /// The state of the connection, from `Worker::save_with`.
+    /// The state of the connection, from `Worker::save_with_table`.
     pub saved: Bytes,
 }
 

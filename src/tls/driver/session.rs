@@ -222,7 +222,7 @@ impl Session {
         let asked = (WIRE - wire.len()).min(*allowance);
         // SAFETY: a host's transport only writes to the space.
         #[allow(unsafe_code)]
-        let read = unsafe { wire.fill_uncleared(asked, |space| retry(|| io.read(space))) };
+        let read = unsafe { wire.append_with_uncleared(asked, |space| retry(|| io.read(space))) };
         let got = match read {
             Ok(0) => return ReadStatus::Eof,
             Ok(got) => got,

@@ -147,7 +147,7 @@ fn encrypt(
     loop {
         // SAFETY: rustls only writes records to the space, and returns their length.
         #[allow(unsafe_code)]
-        let written = unsafe { wire.fill_uncleared(space, &mut write) };
+        let written = unsafe { wire.append_with_uncleared(space, &mut write) };
         match written {
             Ok(_) => return Ok(()),
             Err(EncryptError::InsufficientSize(size)) => space = size.required_size,
@@ -159,7 +159,7 @@ fn encrypt(
 fn encode<Data>(mut record: EncodeTlsData<'_, Data>, answer: &mut Backlog) -> Result<(), Error> {
     let Err(EncodeError::InsufficientSize(size)) = record.encode(&mut []) else { return Ok(()) };
     let mut bytes = Buffer::default();
-    bytes.fill(size.required_size, |space| record.encode(space)).map_err(general)?;
+    bytes.append_with(size.required_size, |space| record.encode(space)).map_err(general)?;
     answer.push(&bytes);
     Ok(())
 }
