@@ -134,6 +134,8 @@ fn cookies_in_several_fields_are_joined_however_the_request_comes() {
     };
     check(&Request::extended_connect("https://a/", fields).unwrap());
     check(&Request::new("GET", "/", fields).unwrap());
+    let nothing_hidden = Request::new("GET", "/", [("Cookie", "a=1"), ("Cookie", "")]).unwrap();
+    assert_eq!(nothing_hidden.headers().get_all("Cookie").count(), 2);
     let lines = fields.map(|(name, value)| format!("{name}: {value}")).join("\r\n");
     each_way(
         || server(&Config::new()),

@@ -100,12 +100,16 @@ impl Headers {
         };
         if self.marks & mark("Cookie") != 0 && self.fields.iter().filter(may_be_cookie).count() > 1
         {
-            *self = self.with_one_cookie();
+            self.join_later_cookies();
         }
     }
 
     #[cold]
-    fn with_one_cookie(&self) -> Self {
+    fn join_later_cookies(&mut self) {
+        // Fields that hide nothing behind the first stay as they came.
+        if self.get_all("Cookie").skip(1).all(<[u8]>::is_empty) {
+            return;
+        }
         let cookies: Vec<_> = self.get_all("Cookie").filter(|it| !it.is_empty()).collect();
         let mut cookies = Some(cookies.join(&b"; "[..]));
         let mut joined = Self::with_capacity(self.fields.len(), self.lines.len());
@@ -116,7 +120,7 @@ impl Headers {
                 joined.push(name, all);
             }
         }
-        joined
+        *self = joined;
     }
 
     /// Adds a header that is known to be well formed.
