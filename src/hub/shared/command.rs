@@ -8,6 +8,7 @@ use crate::hub::id::ConnectionId;
 use crate::hub::peer::Peer;
 use crate::{CloseCode, Message, Prepared};
 use std::any::Any;
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -49,16 +50,30 @@ pub enum Action {
 }
 
 /// A command for an audience. All workers share one copy.
+///
+/// One thread allocates it and another frees it. glibc frees up to 120 bytes without the lock that
+/// the first thread needs, so it is kept that small.
 pub struct Broadcast {
-    pub audience: Audience<'static>,
+    audience: KeptAudience,
     pub content: BroadcastAction,
     pub weight: usize,
     _charge: Charge,
 }
 
+/// An audience that borrows nothing, and is small in the usual case.
+enum KeptAudience {
+    /// It has no route, filter or report.
+    Simple {
+        room: Option<Box<str>>,
+        except: Option<ConnectionId>,
+        key: Option<u64>,
+    },
+    Other(Box<Audience<'static>>),
+}
+
 pub enum BroadcastAction {
     Message(Prepared),
-    Close(CloseCode, String),
+    Close(CloseCode, Box<str>),
 }
 
 /// The decision on a deferred request.
@@ -109,6 +124,33 @@ impl Broadcast {
         let name = audience.room.as_ref().or(audience.route.as_ref()).map_or(0, |name| name.len());
         let weight = OVERHEAD + name + payload;
         let charge = Charge::new(account, weight + copies * PER_MAILBOX);
-        Arc::new(Self { audience: audience.to_static(), content, weight, _charge: charge })
+        let audience = match *audience {
+            Audience { ref room, route: None, except, key, filter: None, report: None } => {
+                KeptAudience::Simple { room: room.as_deref().map(Box::from), except, key }
+            }
+            _ => KeptAudience::Other(Box::new(audience.to_static())),
+        };
+        Arc::new(Self { audience, content, weight, _charge: charge })
+    }
+
+    #[inline]
+    pub fn audience(&self) -> Cow<'_, Audience<'_>> {
+        match self.audience {
+            KeptAudience::Simple { ref room, except, key } => {
+                let room = room.as_deref().map(Cow::Borrowed);
+                Cow::Owned(Audience { room, except, key, ..Audience::everyone() })
+            }
+            KeptAudience::Other(ref audience) => Cow::Borrowed(audience),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_broadcast_and_its_two_counts_are_freed_without_a_lock() {
+        assert!(size_of::<Broadcast>() + 2 * size_of::<usize>() <= 120);
     }
 }

@@ -199,7 +199,7 @@ impl ProducerQueue {
                 (action, _) => context.apply(id, action),
             },
             (Command::ToAll(broadcast), _) => {
-                context.apply_to_audience(&broadcast.audience, &broadcast.content)
+                context.apply_to_audience(&broadcast.audience(), &broadcast.content)
             }
             (Command::Answer(_, answer), Some(slot)) => {
                 context.connections.select(slot);
