@@ -7,14 +7,29 @@ use crate::running::{PATIENCE, assert_echoes, eventually, open};
 use std::io::{ErrorKind, Read, Write};
 use std::net::TcpListener;
 use std::os::unix::net::UnixDatagram;
-use std::os::unix::process::ExitStatusExt;
-use std::process::Stdio;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Command, Stdio};
+
+/// The command with SIGHUP at its default. Under `nohup` it would inherit that SIGHUP is ignored.
+#[allow(unsafe_code)]
+fn without_nohup(arguments: &str) -> Command {
+    let mut command = keelws(arguments);
+    // SAFETY: `signal` may be called between fork and exec.
+    unsafe {
+        command.pre_exec(|| {
+            libc::signal(libc::SIGHUP, libc::SIG_DFL);
+            Ok(())
+        });
+    }
+    command
+}
 
 #[test]
 fn a_hangup_without_tls_ends_a_client_but_no_server() {
-    let (mut server, address) = Process::serve("echo --threads 2");
+    let (mut server, address) =
+        Process::listening(&mut without_nohup("echo --threads 2 --listen 127.0.0.1:0"));
     server.signal("HUP");
-    let mut client = Process::echoed(&mut keelws(&format!("connect ws://{address}")));
+    let mut client = Process::echoed(&mut without_nohup(&format!("connect ws://{address}")));
     client.signal("HUP");
     assert_eq!(client.wait().signal(), Some(libc::SIGHUP));
     server.signal("TERM");
@@ -26,7 +41,7 @@ fn a_hangup_while_the_start_waits_for_a_file_is_kept_for_later() {
     let files = Certificates::new();
     let fifo = make_fifo(files.path("ca.pipe"));
     let flags = "--tls-cert chain.pem --tls-key key.pem --tls-client-ca ca.pipe";
-    let mut echo = keelws(&format!("echo --listen 127.0.0.1:0 {flags}"));
+    let mut echo = without_nohup(&format!("echo --listen 127.0.0.1:0 {flags}"));
     let server = Process::start(echo.current_dir(files.path("")).stdout(Stdio::null()));
     // This returns when the server has opened the other end.
     let mut pipe = std::fs::File::create(fifo).unwrap();
@@ -41,7 +56,7 @@ fn a_hangup_does_not_end_the_wait_for_redis() {
     let redis = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("redis://{}", redis.local_addr().unwrap());
     let mut server =
-        Process::start(&mut keelws(&format!("relay --listen 127.0.0.1:0 --redis {url}")));
+        Process::start(&mut without_nohup(&format!("relay --listen 127.0.0.1:0 --redis {url}")));
     let mut connection = redis.accept().unwrap().0;
     connection.read_exact(&mut [0]).unwrap();
     server.signal("HUP");
